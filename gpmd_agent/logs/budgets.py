@@ -42,7 +42,7 @@ class Units(NamedTuple):
         """Return the conversion for the objective's budgets.
 
         ``episodes`` is the number of episodes in the log. ``steps`` may have cut long episodes into
-        blocks, and then counts each block as an episode.
+        blocks, and then counts each block as an episode of its own.
         """
         budgets = objective.budgets
         blocks = int(steps.starts.sum())
@@ -63,7 +63,7 @@ class Units(NamedTuple):
 class Solver(NamedTuple):
     """Computes the policy in a fixed set of states, for any Lagrange multipliers."""
 
-    q: Floats  # (states, heads, A)
+    q: Floats  # (states, 1 + budgets, A) Q for the reward, and then for each budget's cost.
     oracle: Oracle
     tau: float
 
@@ -78,8 +78,8 @@ class CostSample(NamedTuple):
     """Logged steps with weights, on which the costs of a policy are estimated."""
 
     rows: Ints
-    # (rows, budgets) Each column adds up to the mean length of an episode, which is discounted if
-    # the budget's cost is.
+    # (rows, budgets) The weight of each sampled step. A budget's weights add up to the mean length
+    # of an episode. If the budget's cost is discounted, that length is discounted too.
     weights: Floats
     actions: Ints
     logged: Floats  # (budgets,) The costs of the logged behaviour.
@@ -144,10 +144,14 @@ def calibrated(
 ) -> tuple[Floats, Floats]:
     """Return the Lagrange multipliers for the folds' policies, and for the final policy.
 
-    Both keep a safety margin below the limits. The folds' policies are scored on held-out rows,
-    which shows how far the linearized costs are from the doubly robust estimates. If the log cannot
-    estimate a cost reliably, the margin is at most a fixed share of the limit's absolute value,
-    which is given in ``sizes``.
+    In cross-fitting, each fold of the log has a policy that was trained on the other folds.
+    ``crossed`` computes those policies, and ``final`` computes the policy that uses all folds.
+
+    Both sets of multipliers keep a safety margin below the limits. The search for multipliers uses
+    the linear approximation of the costs in ``CostSample.costs``. Scoring each fold's policy on its
+    held-out rows shows how far that approximation is from the doubly robust estimates. If the log
+    cannot estimate a cost reliably, the margin is at most a fixed share of the limit's absolute
+    value, which is given in ``sizes``.
     """
     some = crossed.at(held_out.own[sample.rows])
     q = held_out.q[held_out.own[sample.rows]]
@@ -163,7 +167,10 @@ def calibrated(
 
 
 def _excess(scores: Scores, head: int, linearized: float, size: float) -> float:
-    """Return how much more than its ``linearized`` cost a policy may plausibly spend."""
+    """Return by how much a policy's true cost may plausibly exceed the estimate ``linearized``.
+
+    ``head`` is the cost's column in ``scores``, and ``size`` is the absolute value of its limit.
+    """
     margin = AIMING_MARGIN * standard_error(scores.steps, scores.values[:, head])
     if is_biased(scores, head):
         return min(margin, _MOST_MARGIN * size)

@@ -15,19 +15,25 @@ from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.warnings import MethodWarning
 
-THIN = 30  # A state with fewer logged steps than this is called thin.
+# A state with fewer logged steps than this has too little data for a reliable tabular estimate.
+# Such a state is called thin.
+THIN = 30
 # A log of episodes with fewer distinct states than this uses a table by default.
 _FEWEST_STATES = 200
-# A network needs at least this many rows.
+# A log needs at least this many rows for a network to be fitted on it.
 _FEWEST_ROWS = 20
 # A network is used if at least this share of the rows have a state that occurs only once.
 _SINGLE = 0.15
-# A single column of integers is treated as labels, unless at least this share of the rows have a
-# value that occurs only once.
+# If the state is a single column of integers, they are treated as category labels. The exception is
+# when at least this share of the rows have a value that occurs only once, which suggests a measured
+# quantity.
 _MEASURED = 0.8
-_WIDE = 6  # A state with at least this many entries gets a network if most rows are in thin states.
+# If the state has at least this many components, and most of the log's rows are in states with
+# fewer than ``THIN`` logged steps, a network is used.
+_WIDE = 6
 _BATCHES = 200  # By default, the batch size splits a large log into this many batches.
-# A single column with more distinct numbers than this is worth a regression.
+# If the state is a single numeric column with more distinct values than this, regression models are
+# tried in addition to a table.
 _FEW_NUMBERS = 10
 
 

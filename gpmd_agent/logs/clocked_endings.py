@@ -1,4 +1,4 @@
-"""Finds the episodes that ended because of their step number, which the states do not show.
+"""Finds the episodes that ended because of their step number, which is not part of the state.
 
 This package calls such an ending an ending "by the clock".
 """
@@ -12,8 +12,8 @@ from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.successors import ENDED
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-# A deadline is inferred if the probability that the states and actions alone would end all of the
-# longest episodes is below this.
+# A fixed time limit is inferred if the longest episodes all end at the same step, and if the
+# probability that their states and actions alone would end them all there is below this.
 _COINCIDENCE = 1e-6
 # Endings depend on the step number if the test statistic exceeds this many standard errors.
 _CLEAR = 5.0
@@ -23,7 +23,7 @@ _SUSPECT = 2.5
 
 
 def clocked_endings(log: Log) -> Bools | None:
-    """Return a mask of the rows that end an episode by the clock, or None if there are none.
+    """Return a mask of the rows that end an episode because of their step number, or None.
 
     There are two cases:
     - A deadline ends all the episodes that reach it, and earlier endings are caused by the state
@@ -43,7 +43,9 @@ def clocked_endings(log: Log) -> Bools | None:
         causes = pairs, log.state, log.action
         if max(_dependence(ended, cause, given=time) for cause in causes) < _SUSPECT:
             return ended
-        # Neither case fits. The deadline is the better description if it ends most episodes.
+        # Endings depend both on the step number and on the state or the action, which neither case
+        # in the docstring describes. A deadline is the better approximation if it ends most
+        # episodes.
         has_deadline &= 2 * last.sum() > ended.sum()
     return last if has_deadline else None
 

@@ -1,9 +1,10 @@
-"""The empirical model of episodes that end by the clock, such as episodes of a fixed length.
+"""The empirical model of episodes whose end depends on the step number, as with a time limit.
 
-If the states do not show the step number, a plain model would treat such an ending as a random
-event in whichever states tend to come late. In this model, all steps but the last share their
-transitions, and last steps have rewards of their own. The probability that a step is the last
-depends on its step number, and is estimated from the log.
+This package calls such an ending an ending "by the clock". If the step number is not part of the
+state, a plain model would treat the ending as a random event in whichever states tend to come late.
+In this model, all steps but the last share their transitions, and last steps have rewards of their
+own. The probability that a step is the last depends on its step number, and is estimated from the
+log.
 """
 
 import math
@@ -22,13 +23,16 @@ from gpmd_envs.numerics.linear import average, lookahead
 
 
 def model_of(bootstrap: Bootstrap, terminal: Bools, gamma: float) -> LogModel:
-    """Return the model of the whole log, which is a ``ClockedModel`` if the clock ends episodes."""
+    """Return the empirical model of the whole log.
+
+    If some episodes end because of their step number, the result is a ``ClockedModel``.
+    """
     kind = ClockedModel if bootstrap.whole.last else LogModel
     return kind(bootstrap.whole, terminal, gamma, bootstrap.chosen)
 
 
 class ClockedModel(LogModel):
-    """A ``LogModel`` for episodes that end by the clock.
+    """A ``LogModel`` for episodes that end because of their step number ("by the clock").
 
     The attribute ``model`` leaves out the steps at which the clock ended an episode. State values
     are the values at the first step of an episode.
@@ -42,17 +46,19 @@ class ClockedModel(LogModel):
         self.clock = counts.clock
         self.last = EmpiricalModel(counts.last, (len(chosen), chosen.shape[1]))
         super().__init__(counts, terminal, gamma, chosen)
-        # ``worst`` is the reward of an action with no data. It is the value of a whole episode,
-        # which would be too generous for an action late in the episode, so it is capped at the
-        # lowest reward.
+        # ``worst`` serves as the reward of an action that the log never shows. The base class sets
+        # it to the lowest state value, which sums the rewards of a whole episode. That would be too
+        # generous for an action late in the episode, so it is capped at the lowest reward of a
+        # single step.
         self.worst = min(self.worst, counts.low)
 
     @cached_property
     def last_rewards(self) -> Floats:
         """(S, A) The mean reward of each state-action pair at the last step of an episode.
 
-        A pair that never came last gets its usual reward, plus the mean difference that coming last
-        makes in its state, or else in the whole log.
+        If the log has no last step with a given state and action, the reward is that of the other
+        steps, plus the mean amount by which last steps earn more in that state. If the state has no
+        last steps either, that amount is averaged over the whole log.
         """
         n = self.last.n
         extra = (n * (self.last.rewards - self.rewards)).sum(axis=1)
@@ -82,8 +88,9 @@ class ClockedModel(LogModel):
     def discounts(self) -> tuple[Floats, Floats]:
         """Return each step's discounted probability of being reached, split into two parts.
 
-        The first (length,) array is the part in which the episode continues. The second is the part
-        in which the clock ends the episode at that step.
+        Both arrays have an entry for each step number. The first array is the probability of
+        reaching the step and not being stopped there by the time limit. The second is the
+        probability of reaching the step and being stopped there.
         """
         weights = np.cumprod(np.append(1.0, self.gamma * (1 - self.clock[:-1])))
         return weights * (1 - self.clock), weights * self.clock

@@ -1,7 +1,8 @@
-"""Finds the best stationary policy for episodes that end by the clock.
+"""Finds the best stationary policy for episodes that end because of their step number.
 
-The policy does not see the step number, so no Bellman equation characterizes it. It is found by a
-local search with exact gradients.
+This package calls such an ending an ending "by the clock". The policy does not see the step number,
+so no Bellman equation characterizes the best policy. That policy is found by a local search with
+exact gradients.
 """
 
 import math
@@ -43,8 +44,9 @@ class _EpisodeSum(Criterion):
     """A sum over steps with the weights ``survival``, plus a correction for the last steps.
 
     Attributes:
-        last: The part of each step's weight in which the clock ends the episode at that step.
-        extra: (S, A) What a last step earns or costs in addition to the usual table.
+        last: For each step number, the discounted probability that an episode reaches that step and
+            ends there because of the step number. It is a part of ``survival``.
+        extra: (S, A) The reward or cost at such a last step, minus that at any other step.
     """
 
     last: Floats | None = field(default=None, compare=False)
@@ -64,11 +66,13 @@ class _EpisodeSum(Criterion):
 
 
 class ClockedSearch:
-    """Finds the policy for a log whose episodes end by the clock, and for its resamples.
+    """Finds the policy for a log whose episodes end because of their step number.
+
+    It also finds the policy for each bootstrap resample of that log.
 
     Args:
         log: The log that is being fitted.
-        by_clock: The rows at which the clock ended an episode.
+        by_clock: A mask of the log's rows that ended an episode because of their step number.
         whole: The model of the whole log.
         budgets: The user's budgets.
         tau: The weight of the penalty.
@@ -85,7 +89,9 @@ class ClockedSearch:
         self.whole = whole
         self.budgets = budgets
         self.tau = tau
-        # A mean per step is within its limit if the sum of each step's excess is at most zero.
+        # A budget on the mean cost per step holds if the sum of (cost − limit) over the steps is at
+        # most zero. So such a budget's limit is subtracted from each cost, and the limit on the sum
+        # is zero.
         self.offsets = np.array([x.limit * (x.per == "step") for x in budgets], float)
         self.limits = np.array([x.limit for x in budgets], float) - self.offsets
         known = cost_tables(log, budgets)

@@ -1,9 +1,9 @@
 """A network for each fold of a log's episodes, trained on the other folds."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from gpmd_agent.evaluators.logged.estimator import LogEstimator, centred, cloned
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps, LogSampler
@@ -18,9 +18,10 @@ from gpmd_agent.readers.states import States, observations
 from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_envs.checks import require_memory
-from gpmd_envs.numerics.arrays import Floats, Ints, pieces
+from gpmd_envs.numerics.arrays import Array, Floats, Ints, pieces
 
-_VALIDATION = 8  # One in this many of a network's episodes is set aside for early stopping.
+# One in this many of a network's training episodes is set aside for early stopping.
+_VALIDATION = 8
 
 
 class CrossFitting:
@@ -33,7 +34,7 @@ class CrossFitting:
         self,
         steps: LoggedSteps,
         states: States,
-        actions: Sequence[Any],
+        actions: Sequence[Hashable],
         objective: Objective,
         settings: Network,
         seed: int,
@@ -70,7 +71,9 @@ class CrossFitting:
             self.estimators.append(LogEstimator(settings, sampler, returns))
         self.clones = Ensemble(clones, np.zeros(0))
 
-    def at(self, function: Any, states: Ints, dtype: Any = float) -> Floats:
+    def at(
+        self, function: Callable[[Array], Floats], states: Ints, dtype: DTypeLike = float
+    ) -> Floats:
         """Apply ``function`` to the encoded inputs of the ``states``, in batches."""
         parts = (function(self.inputs.at(states[x])).astype(dtype) for x in pieces(len(states)))
         return np.concatenate(list(parts))
@@ -98,7 +101,7 @@ class CrossFitting:
 
 
 def _returns(steps: LoggedSteps, gamma: float) -> Floats:
-    """(rows, heads) Return the discounted return from each step onward.
+    """(rows, 1 + budgets) Return the discounted sums of reward and costs from each step onward.
 
     After a truncation, every further step is assumed to earn the log's mean reward.
     """

@@ -1,5 +1,6 @@
 """Measures which columns make a fitted network's policy differ from the logged behaviour."""
 
+from collections.abc import Hashable
 from typing import Any, NamedTuple
 from warnings import catch_warnings, simplefilter
 
@@ -28,8 +29,11 @@ class Departures(NamedTuple):
     policy: Floats
     behaviour: Floats
     entries: Columns
-    readings: dict[Any, Entry]  # How each entry is encoded for the network.
-    importance: dict[Any, float]  # Permutation importance (Breiman, 2001), in descending order.
+    # How each column, or each entry of a vector, is encoded as an input of the network.
+    readings: dict[Hashable, Entry]
+    importance: dict[
+        Hashable, float
+    ]  # Permutation importance (Breiman, 2001), in descending order.
 
 
 def departures(result: NetworkFit) -> Departures:

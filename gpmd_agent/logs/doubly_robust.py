@@ -4,9 +4,11 @@
 
 The estimate is unbiased if either Q or the importance weights w are correct. Over a long episode,
 the weights of all but a few episodes decay to zero, and the sample then hides their variance. So
-the weights are clipped, and the weight that is lost is recorded. For the lost share, the TD error δ
-of the logged behaviour is used. The confidence interval is widened as if each of these TD errors
-were wrong by the size of a typical TD error, all in the same direction.
+the weights are clipped. Unclipped weights have a mean of 1 at every step, and the code estimates
+how much of that mean is lost. The lost share is added back to the weight of every logged TD error δ
+at that step, as if the policy had the same TD errors as the logged behaviour. The confidence
+interval is widened as if each of these TD errors were wrong by the size of a typical TD error, all
+in the same direction.
 """
 
 import math
@@ -30,15 +32,19 @@ _BULK = 0.9
 class Models(NamedTuple):
     """Predictions for each row, from models that were not trained on the row's episode.
 
-    The first four fields have the shape (n, heads). The heads are the reward and then each cost.
+    The first four fields have a row for each of the log's n steps, and a column for the reward and
+    then for each cost. An action is supported if the behaviour takes it often enough to estimate
+    its value.
     """
 
     taken: Floats  # Q of the logged action.
     v: Floats
     supported_v: Floats  # The part of ``v`` that comes from supported actions.
     next_v: Floats
-    places: Ints  # (n,) For each step, its row in ``policy`` and ``behaviour``.
-    # (places, A) If a row sums to less than 1, the rest goes to unsupported actions.
+    # (n,) For each step, the index of its state's row in ``policy`` and ``behaviour``.
+    places: Ints
+    # (places, A) The policy's probabilities of the supported actions. If a row sums to less than 1,
+    # the policy gives the remaining probability to unsupported actions.
     policy: Floats
     behaviour: Floats  # (places, A)
 
@@ -46,8 +52,8 @@ class Models(NamedTuple):
 class Scores(NamedTuple):
     """A doubly robust estimate for each episode, and allowances for the bias of their mean.
 
-    The heads are the reward and then each cost. ``below`` and ``above`` say how far the confidence
-    interval is widened on each side to allow for bias.
+    An axis that is called "heads" has an entry for the reward and then for each cost. ``below`` and
+    ``above`` say how far the confidence interval is widened on each side to allow for bias.
     """
 
     values: Floats  # (episodes, heads)
@@ -87,7 +93,9 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
     def by_episode(x: Floats) -> Floats:
         return np.transpose([np.bincount(steps.episode, column) for column in x.T])
 
-    # Compute the expected importance weight that is lost to unsupported actions and to clipping.
+    # For each step number, estimate the share of the mean importance weight that has been lost so
+    # far. Weight is lost by clipping, and when the policy takes an unsupported action, which is an
+    # action that the log hardly ever has in that state.
     reach = np.maximum(by_time(before) + _ended(weights * sampled, steps, episodes), 1e-300)
     outside = np.maximum(1 - models.policy.sum(axis=1), 0.0)[models.places]
     unsupported = before * outside
@@ -131,7 +139,8 @@ def doubly_robust(steps: LoggedSteps, models: Models, gamma: float) -> Scores:
 def _clipped_mass(before: Floats, places: Ints, policy: Floats, most: Floats) -> Floats:
     """Return the importance weight that clipping is expected to remove at each step.
 
-    Each action keeps a weight of at most its entry in ``most``.
+    An action contributes ``before * policy`` to the step's expected weight. Clipping limits that
+    contribution to the action's entry in ``most``, and removes the excess.
     """
     mass = np.zeros(len(before))
     for i, place in enumerate(places):
@@ -153,13 +162,16 @@ def _clipped_weights(ratios: Floats, starts: Bools, cap: float) -> tuple[Floats,
 
 
 def _ended(weights: Floats, steps: LoggedSteps, episodes: int) -> Floats:
-    """For each time, return the weight of the episodes that ended earlier, over ``episodes``."""
+    """For each step number, return the total final weight of the episodes that ended earlier.
+
+    The totals are divided by the number of ``episodes``.
+    """
     last = np.roll(steps.starts, -1)
     return np.bincount(steps.time[last] + 1, weights[last]).cumsum()[:-1] / episodes
 
 
 def _steps_left(steps: LoggedSteps, gamma: float) -> Floats:
-    """For each time, return the largest discounted number of steps that can remain."""
+    """For each step number, return the largest discounted number of steps that can remain."""
     left = np.arange(steps.time.max() + 1, 0, -1.0)
     if gamma == 1:
         return left

@@ -20,9 +20,10 @@ _FEWEST_SAMPLES = 20.0
 # An estimate is also unreliable if more than this share of the policy's actions are unsupported,
 # which means that the log hardly ever shows them.
 _MOST_UNSUPPORTED = 0.1
-# The factor on the standard error of a fitted policy. Each fold scores a policy that was chosen on
-# the other folds, so the folds' errors are correlated. At worst that doubles the variance, which
-# happens if the choice was pure noise, so that every pair of folds counts twice.
+# The standard error is multiplied by this factor if the policy was fitted on the same log. In
+# cross-fitting, each fold scores a policy that was chosen on the other folds, so the folds' errors
+# are correlated. At worst that doubles the variance. The worst case is a choice that was driven by
+# noise alone: the error term of folds j and k then appears twice, once in the score of each fold.
 FITTED = math.sqrt(2)
 # An estimate is rejected if its whole confidence interval lies outside the range of possible
 # returns by more than this share of that range.

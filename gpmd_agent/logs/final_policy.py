@@ -1,4 +1,4 @@
-"""From cross-fitted Q-functions to the policy that ``fit`` hands back, and its estimate."""
+"""Computes the policy that ``fit`` returns, and its estimated value, from cross-fitted Q."""
 
 from dataclasses import dataclass
 from warnings import warn
@@ -39,10 +39,12 @@ class FinalPolicy:
 
     Attributes:
         choice: The policy and its penalty, as the oracle returned them.
-        q: The Lagrangian Q from which the policy was computed.
+        q: The Q from which the policy was computed. It is the Lagrangian: the reward's Q minus each
+            cost's Q times its multiplier.
         multipliers: The Lagrange multipliers of the budgets, for discounted costs.
         shadow_prices: The Lagrange multipliers in each budget's own units.
-        estimate: The estimate from the folds' policies, each scored on its held-out fold.
+        estimate: The cross-fitted estimate. Each fold of the log scores a policy that was trained
+            on the other folds.
     """
 
     choice: Choice
@@ -68,7 +70,8 @@ class FinalPolicy:
         Args:
             log: The log that is being fitted.
             held_out: The held-out predictions with which the folds' policies are scored.
-            crossed: Computes the folds' policies in the places of ``held_out``.
+            crossed: Computes each fold's policy, which was trained on the other folds, in the
+                states of that fold. Its rows are those of ``held_out.q``.
             final: Computes the final policy, which uses all folds, in the log's states.
             multipliers: A first guess at the Lagrange multipliers.
             units: The typical size of the reward, and then of each cost.

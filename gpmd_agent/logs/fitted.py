@@ -46,11 +46,13 @@ class TableMetadata:
 
     Attributes:
         layout: The ``Layout`` of a state's columns, as a tuple.
-        elsewhere: The floors, the caps, the policy and the Q of a state that the log never shows.
+        elsewhere: Four (1, A) arrays for a state that is not in the log: the lower and the upper
+            bounds on the action probabilities, the policy, and Q.
         strict: Whether a state that is not in the log is refused. It is refused if a rule is a
             function, which would have to be called for that state, or if no policy can keep the
             rules there.
-        rules: The user's own floors and caps, without the restriction to logged actions.
+        rules: The lower and the upper bounds on the action probabilities that the user's rules set.
+            They do not include the restriction to logged actions.
     """
 
     layout: tuple[Any, ...]
@@ -65,7 +67,7 @@ class TableMetadata:
         """Build the metadata of a tabular fit.
 
         In a state that is not in the log, the policy follows the log's ``overall`` action counts,
-        within the floors and caps that hold in every logged state.
+        within the bounds on action probabilities that hold in every logged state.
         """
         terms = terms_of(regularizer, axes) if regularizer else Terms()
         everywhere = Terms(lower=terms.lower.min(axis=0)[None], upper=terms.upper.max(axis=0)[None])
@@ -80,9 +82,10 @@ class TableMetadata:
         )
 
     def within(self, rules: Terms) -> "TableMetadata":
-        """Return a copy in which unlogged states also keep the floors and caps of ``rules``.
+        """Return a copy in which states outside the log also obey the bounds in ``rules``.
 
-        If no policy can keep all the floors and caps, unlogged states are refused.
+        If no action probabilities satisfy all the bounds together, states outside the log are
+        refused.
         """
         lower, upper, _, usual = self.elsewhere
         both = Terms(lower=lower, upper=upper) + rules
@@ -99,14 +102,15 @@ class NetworkMetadata:
 
     Attributes:
         columns: The saved state of the fit's ``ColumnEncoder``.
-        kinds: The kind of value that each column holds.
-        threshold: The smallest behaviour probability at which an action counts as supported.
+        kinds: The type of each column, as ``kind_of`` returns it: numbers, labels or a date format.
+        threshold: The smallest probability with which the behaviour must take an action for the log
+            to support that action.
         hidden: The widths of the networks' layers.
         q: The saved state of the ``Ensemble`` for Q.
         clones: The saved state of the ``Ensemble`` that clones the logged behaviour.
     """
 
-    columns: list[Any]
+    columns: list[tuple[Hashable, list[State]]]
     kinds: Sequence[str]
     threshold: float
     hidden: Sequence[int]
@@ -178,7 +182,9 @@ class Fit(Solution):
     cost_intervals: list[tuple[float, float]] | None = None
     q_function: str = ""
     _fingerprint: str | None = field(default=None, repr=False, kw_only=True)  # A hash of the log.
-    # The ``signature`` of the policy on its log, and the policy's ``LogMark.optimism``.
+    # ``_signature`` has summary statistics that tell apart logs with the same hash (see
+    # ``signature``). ``_optimism`` is how much the policy's value is overestimated on its own log
+    # (see ``LogMark.optimism``).
     _signature: Sequence[float] | None = field(default=None, repr=False, kw_only=True)
     _optimism: float | None = field(default=None, repr=False, kw_only=True)
     _reading: LogReading | None = field(default=None, repr=False, kw_only=True)
@@ -194,7 +200,9 @@ class Fit(Solution):
         lines = [("measured", self.basis)] * bool(self.basis)
         lines += [("value", wording.estimate_in_words(self.value, self.value_interval))]
         limits = wording.named_limits(self._budgets or restored_budgets(self._metadata.budgets))
-        intervals: Any = self.cost_intervals or [None] * len(self.costs)
+        intervals: Sequence[tuple[float, float] | None] = self.cost_intervals or [None] * len(
+            self.costs
+        )
         budgets = wording.budget_lines(limits, list(self.costs), intervals, self.budget_status)
         return wording.aligned([*lines, ("gain", gain), *budgets])
 
@@ -226,10 +234,11 @@ class NetworkFit(Fit):
 
     _regularizer: Regularizer | None = field(default=None, repr=False, kw_only=True)
     _networks: NetworkMetadata = field(repr=False, kw_only=True)
-    # A loaded fit does not have the log's states. In their place it has the fields of the log's
-    # ``Sketch``, and the ``shape_of`` a cell in each column.
+    # A loaded fit does not have the log's states, so it stores two summaries instead. ``_sketch``
+    # has the fields of a ``Sketch``, by which the log can be recognized. ``_shapes`` has the
+    # structure of a cell in each column without its values, as ``shape_of`` returns it.
     _sketch: State | None = field(default=None, repr=False, kw_only=True)
-    _shapes: Sequence[Any] | None = field(default=None, repr=False, kw_only=True)
+    _shapes: Sequence[Hashable] | None = field(default=None, repr=False, kw_only=True)
 
     _records: ClassVar[dict[str, type]] = Fit._records | {"_networks": NetworkMetadata}
 
@@ -273,7 +282,7 @@ class NetworkFit(Fit):
         export_network(self._policy, path, self._rows(_SOME_ROWS))
 
     def _saved_fields(self) -> State:
-        """The fields to save or pickle, without the log's states and the tables over them."""
+        """The fields to save or pickle, without the log's states or any array indexed by them."""
         held = super()._saved_fields()
         for name in "policy", "q", "v", "behaviour", "visits":
             held[name] = held[name][:0].copy()

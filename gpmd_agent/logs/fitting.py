@@ -160,10 +160,11 @@ def fit(
 
 
 def with_general_rules(result: Fit, files: Sequence[Rules]) -> Fit:
-    """Make a tabular fit apply the ``*`` rows of the rules ``files`` in unlogged states.
+    """Make a tabular fit apply the wildcard rules of ``files`` in states outside the log.
 
-    The rules that all logged states share are not enough, because a row for a named state may
-    override a ``*`` row.
+    In a rules file, a row whose state is ``*`` applies to any state. These rows cannot be recovered
+    from the rules that all logged states share, because a row for a named state may override a
+    ``*`` row.
     """
     table = result._table
     if table is None:

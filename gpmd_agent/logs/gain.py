@@ -24,8 +24,8 @@ _FEWEST_RESAMPLES = 8
 # The number of resamples is chosen so that they have about this many transitions in total.
 _EFFORT = 4e6
 # The level of Student's t quantile for each end of the interval. The nominal level is 0.975, and
-# the excess is an empirical margin. On the logs of log_quality.py, the worst coverage is 97% with
-# the margin and 96% without it.
+# the higher level is a safety margin that was chosen by experiment. On the logs of log_quality.py,
+# the worst coverage is 97% with the margin and 96% without it.
 _QUANTILE = 0.985
 
 
@@ -60,8 +60,9 @@ def gain_of(
         if len(in_bag.keys) and len(out_of_bag.keys):
             part = whole.like(in_bag)
             other = refit(part)
-            # A refit sees the budgets only through fixed Lagrange multipliers, so it may be far
-            # from the policy. The error is therefore measured for both, and the larger is used.
+            # The policy that is refitted on a resample accounts for the budgets only through fixed
+            # Lagrange multipliers, so it may differ a lot from ``policy``. The bootstrap error is
+            # therefore measured for both policies, and the larger error is used.
             refitted = part.gain(other, 1.0) - whole.gain(other, 1.0)
             errors.append((refitted, part.gain(policy, 1.0) - in_sample[1]))
             held_out_gains.append(whole.like(out_of_bag).gain(other, 1.0))
@@ -70,14 +71,17 @@ def gain_of(
     below, above = _unexplored(policy, whole, bootstrap)
     least = min(float(np.mean(held_out_gains)), *in_sample)
     most = max(in_sample)
-    # The larger the share of the in-sample gain that remains out of bag, the more weight the
-    # in-sample gain gets in the estimate.
+    # The estimate lies between the lowest gain (usually the out-of-bag gain) and the in-sample
+    # gain. The closer their ratio is to 1, the less the policy has overfitted, so the more weight
+    # the in-sample gain gets.
     trust = max(least, 0.0) / most if most > 0 else 0.0
     return Gain(least + trust * (most - least), least - spread - below, most + spread + above)
 
 
 def support_of(policy: Floats, whole: LogModel) -> tuple[float, float]:
-    """Return the effective sample size in steps, and the share of actions that have no data.
+    """Return the effective sample size in steps, and the share of unsupported actions.
+
+    That share is the fraction of the policy's decisions whose action is never logged in the state.
 
     The importance weight of a logged step is the ratio of how often the policy would visit its
     state-action pair to how often the log does.

@@ -15,9 +15,9 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 class HeldOut:
     """The states of each fold, with the predictions of models trained on the other folds.
 
-    A pair of a fold and a state is called a place, and the arrays list the places fold by fold. The
-    heads are the reward and then each cost. The models may be of any kind, such as tables or
-    networks.
+    A combination of a fold and a state that occurs in it is called a place, and the arrays list the
+    places fold by fold. The axis "heads" has an entry for the reward and then for each cost. The
+    predictions may come from any model, such as a table or a network.
     """
 
     steps: LoggedSteps
@@ -30,7 +30,7 @@ class HeldOut:
     supported: Bools  # (places, A)
 
     def scores(self, policy: Floats) -> Scores:
-        """Return the doubly robust scores of a ``policy`` that has a row for each place."""
+        """Return the doubly robust scores of a ``policy`` whose rows match those of ``self.q``."""
         absent = np.maximum(1 - policy.sum(axis=1, keepdims=True), 0.0)
         v = np.einsum("sha,sa->sh", self.q, policy + absent * self.behaviour)
         kept = policy * self.supported
@@ -54,7 +54,11 @@ class HeldOut:
 
 
 def places_of(steps: LoggedSteps, fold: Ints) -> tuple[Ints, Ints, Ints, Ints]:
-    """Return each place's fold and state, and then ``HeldOut.own`` and ``HeldOut.next``."""
+    """Number the combinations of a fold and a state that occur, which are called places.
+
+    Returns each place's fold, each place's state, the place of each logged step, and the place of
+    each logged step's next state (or −1 if the step has none).
+    """
     going = steps.successor >= 0
     size = np.int64(max(steps.state.max(), steps.successor.max())) + 1
     keys = np.append(fold * size + steps.state, (fold * size + steps.successor)[going])
@@ -65,12 +69,16 @@ def places_of(steps: LoggedSteps, fold: Ints) -> tuple[Ints, Ints, Ints, Ints]:
 
 
 def undiscounted(objective: Objective) -> Bools:
-    """Which heads are summed over the logged episodes, with no discount."""
+    """For the reward and then each cost, whether it is summed over an episode with no discount."""
     return np.array([False, *(budget.per is not None for budget in objective.budgets)])
 
 
 def counted(steps: LoggedSteps, objective: Objective) -> Bools:
-    """(rows, heads) Return which steps each sum includes. A mean per step skips the burn-in."""
+    """(rows, 1 + budgets) Return whether each step counts towards the reward and each cost.
+
+    Every step counts, except that a budget on the mean cost per step skips the burn-in steps at the
+    start of each episode.
+    """
     means = np.array([False, *(budget.per == "step" for budget in objective.budgets)])
     return ~means | (steps.time >= steps.burn_in)[:, None]
 
@@ -80,7 +88,9 @@ def _after_burn_in(
 ) -> tuple[LoggedSteps, Models]:
     """Remove the burn-in steps from the sums that do not count them.
 
-    Such a step gets a cost of zero, and its Q and V become the mean V of the first counted step.
+    A budget on the mean cost per step skips the first steps of each episode. For that budget, such
+    a step gets a cost of zero, and its Q and V are replaced by the mean V at the first step after
+    the burn-in.
     """
     kept = counted(steps, objective)
     if kept.all():
@@ -99,10 +109,11 @@ def _after_burn_in(
 def _within_records(steps: LoggedSteps, models: Models) -> tuple[LoggedSteps, Models]:
     """Make each episode terminate at its last logged row, for an undiscounted sum.
 
-    The discounted Q still serves as a control variate. If no episode terminates, Q also counts what
-    would come after the last row. It is then shifted so that its level falls linearly to zero at
-    that row. The slope is chosen to give the TD errors a mean of zero, because any other mean would
-    be multiplied by the noise of the importance weights.
+    The discounted Q still serves as a control variate. If no episode terminates, Q also includes
+    the rewards that would come after the last row. Q and V are then shifted, so that their mean
+    over the states falls linearly with time and reaches zero at the end of the episode. The slope
+    is chosen to give the TD errors a mean of zero, because any other mean would be multiplied by
+    the noise of the importance weights.
     """
     last = np.roll(steps.starts, -1)
     left = steps.time[last][steps.episode] - steps.time + 1.0

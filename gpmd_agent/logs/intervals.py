@@ -49,7 +49,8 @@ def interval_of(
     Args:
         steps: The log's steps.
         scores: (episodes,) The score of each episode.
-        head: The column of ``steps.rewards`` from which the scores were computed.
+        head: The column of ``steps.rewards`` from which the scores were computed. It is 0 for the
+            reward, and i for the cost of the i-th budget.
         coefficients: (rows,) The weight of each step's reward in its episode's score.
         inflation: The factor by which the standard error is multiplied.
     """
@@ -69,7 +70,7 @@ def interval_of(
 
 
 def _influences(steps: LoggedSteps, scores: Floats) -> Floats:
-    """Return the contribution of each independent unit to the error of the mean."""
+    """Return the contribution of each cluster, or else each episode, to the error of the mean."""
     weights = steps.weights[steps.starts]
     deviations = weights * (scores - mean_of(steps, scores)) / weights.sum()
     return np.bincount(steps.unit[steps.starts], deviations).astype(float)
@@ -88,7 +89,11 @@ def _degrees_of_freedom(steps: LoggedSteps, coefficients: Floats) -> float:
 
 
 def _unseen(steps: LoggedSteps, head: int, coefficients: Floats) -> float:
-    """The most that one more step of a typical weight could add to the mean."""
+    """The most that one more step of a typical weight could add to the mean.
+
+    That step's reward is assumed to be at the extreme of its range. ``head`` is the column of
+    ``steps.rewards``, and ``coefficients`` has each step's weight in the mean.
+    """
     most = 0.0
     for sign, extreme in zip((-1, 1), steps.ranges.get(head, ()), strict=False):
         weights = np.maximum(sign * coefficients, 0.0)

@@ -25,8 +25,9 @@ from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.linear import average, policy_values
 
 PESSIMISM = 1.5  # This many standard errors are subtracted from each state-action pair's reward.
-# The share of the full shrinkage weight that is applied. It is small because pessimism and the KL
-# penalty already offset the noise.
+# Each state-action pair's estimates are shrunk towards the mean of its state, with this share of
+# the full shrinkage weight. The share is small because the pessimistic rewards and the KL penalty
+# already offset the noise.
 _SHRINKAGE = 0.15
 _DEFAULT_TAU = 0.05  # The default tau, as a share of the noise in one step's outcome.
 _Model = TypeVar("_Model", bound="LogModel")
@@ -35,10 +36,12 @@ _Model = TypeVar("_Model", bound="LogModel")
 class LogModel:
     """The behaviour policy of some logged steps, and its values in their empirical model."""
 
-    clock = np.zeros(0)  # See ``LogCounts.clock``. It is empty except in a ``ClockedModel``.
+    # For each step number, the probability that an episode ends there because of the step number,
+    # as with a time limit. It is empty except in a ``ClockedModel``.
+    clock = np.zeros(0)
 
     def __init__(self, counts: LogCounts, terminal: Bools, gamma: float, chosen: Floats) -> None:
-        """``chosen`` has the (S, A) counts of all rows, including rows with an unknown outcome."""
+        """``chosen`` counts the log's rows by state and action, even if the outcome is unknown."""
         model = EmpiricalModel(counts, (len(chosen), chosen.shape[1]))
         self.model = model
         self._as_logged = counts.as_logged and type(self)(counts.as_logged, terminal, gamma, chosen)
@@ -61,14 +64,16 @@ class LogModel:
 
     @property
     def length(self) -> float:
-        """The maximum number of steps in an episode, which is infinite without a clock."""
+        """The maximum number of steps in an episode, which is infinite without a time limit."""
         return len(self.clock) or math.inf
 
     @property
     def as_logged(self) -> "LogModel":
-        """The model without deconfounding weights, in which the behaviour earns its logged return.
+        """The model whose counts are not reweighted by the inverse propensities.
 
-        The behaviour may have seen more than the state shows, and this model keeps that benefit.
+        In this model, the behaviour earns its logged return. The logging policy may have used
+        information that is not in the state. Reweighting would remove the benefit of that
+        information from the behaviour's value.
         """
         return self._as_logged or self
 
@@ -77,14 +82,14 @@ class LogModel:
         return float(self.model.initial @ self.as_logged.v)
 
     def like(self: "_Model", counts: LogCounts) -> "_Model":
-        """Return a model of the same kind and the same states, for other ``counts``."""
+        """Return a model of the same class and with the same states, for other ``counts``."""
         return type(self)(counts, self.terminal, self.gamma, self.model.n)
 
     def values(self, policy: Floats, unseen_value: float, last: Floats | None = None) -> Floats:
         """(S,) Return the state values of ``policy``.
 
-        A state with no data is worth ``unseen_value``. ``last`` is the policy at a step where the
-        clock ends the episode, and defaults to the logged behaviour.
+        A state with no data is worth ``unseen_value``. ``last`` is the policy at a step that ends
+        the episode because of its step number, and defaults to the logged behaviour.
         """
         r_pi = np.where(self.unseen, unseen_value, average(policy, self.rewards))
         return policy_values(self.dynamics, policy, r_pi, self.gamma)
@@ -92,7 +97,7 @@ class LogModel:
     def summed(self, dynamics: Dynamics, policy: Floats, table: Floats) -> Floats:
         """(S,) Return the expected discounted sum of an (S, A) ``table`` under ``dynamics``.
 
-        Steps at which the clock ends an episode are not included.
+        Steps that end an episode because of their step number are not included.
         """
         return policy_values(dynamics, policy, average(policy, table), self.gamma)
 
@@ -101,29 +106,33 @@ class LogModel:
         return self.model.occupancy(policy, self.gamma).sum(axis=1)
 
     def extreme_values(self, longest: int) -> Floats:
-        """Return an array whose minimum and maximum are the extreme returns the rewards allow."""
+        """Return an array whose minimum and maximum are the lowest and highest possible return."""
         model = self.model
         ending = model.targets == len(self.v)
         horizon = 1 / (1 - self.gamma) if self.gamma < 1 else longest
         return np.append(np.where(ending, 1, horizon) * model.reward_sums / model.visits, self.v)
 
     def last_values(self, policy: Floats | None) -> Floats:
-        """(S,) Return the mean reward at a step where the clock ends the episode.
+        """(S,) Return the mean reward at a step that ends the episode because of its number.
 
         A ``policy`` of None stands for the logged behaviour.
         """
         return np.zeros(len(self.terminal))
 
     def last_doubt(self, policy: Floats) -> Floats:
-        """Return how much less, and how much more, last steps with no data may really earn."""
+        """Return by how much the policy's value may be too high, and too low, at the last step.
+
+        The doubt comes from actions that the log never shows at an episode's time limit, whose
+        rewards there are guessed. Without a time limit, both amounts are zero.
+        """
         return np.zeros(2)
 
     @cached_property
     def noise(self) -> tuple[Floats, float]:
         """The (S, A) variances of the one-step outcome, and the pooled standard deviation.
 
-        One or two samples understate the variance, so each pair's variance is shrunk towards the
-        pooled variance.
+        One or two samples understate the variance, so each state-action pair's variance is shrunk
+        towards the pooled variance.
         """
         n = self.model.n
         variance = self.model.variance(self.v, self.gamma)
@@ -134,7 +143,7 @@ class LogModel:
         return _DEFAULT_TAU * self._spread() or 1.0
 
     def _spread(self) -> float:
-        """The noise in one step's outcome, or a share of the rewards' range if there is none."""
+        """The standard deviation of one step's outcome, or if 0, a tenth of the rewards' range."""
         return self.noise[1] or float(np.ptp(self.rewards[self.model.tried])) / 10
 
     def problem(self, axes: Axes, regularizer: Regularizer | None) -> ModelProblem:
@@ -144,8 +153,8 @@ class LogModel:
         """
         model = self.model
         regularizer, shown = near_behaviour(regularizer, axes, self.behaviour)
-        # Each pair's estimates are shrunk towards the mean of its state. The shrinkage of the next
-        # state's value is added to the reward, so that the transitions need not change.
+        # Each state-action pair's estimates are shrunk towards the mean of its state. The shrinkage
+        # of the next state's value is added to the reward, so that the transitions need not change.
         immediate, successor = shrinkage_weights(model, self.v, self.gamma, _SHRINKAGE)
         future = model.future(self.v, self.gamma)[0]
         onward = model.onward()[0]
@@ -172,9 +181,10 @@ class LogModel:
     def gain(self, policy: Floats, prior_steps: float) -> float:
         """Return the value of ``policy`` minus the value of the behaviour, in this model.
 
-        Each action is mixed with the behaviour's average action, which has the weight of
-        ``prior_steps`` logged steps. Without that prior, a single logged step that stayed in place
-        would look like an absorbing state. Sometimes it really is one, so callers try both.
+        An action with n logged steps keeps the share n / (n + ``prior_steps``) of its probability,
+        and the rest goes to the behaviour policy. Without that prior, an action whose only logged
+        step stayed in the same state would look as if it stayed there forever. Sometimes it really
+        does, so callers compute the gain both with and without the prior.
         """
         kept = policy * self.model.n / (self.model.n + prior_steps + 1e-300)
         kept += (1 - kept.sum(axis=1, keepdims=True)).clip(0) * self.behaviour

@@ -42,7 +42,7 @@ def estimate_in_table(
 
     Args:
         log: A log whose states repeat.
-        rewards: (rows, heads) The reward, and then each cost.
+        rewards: (rows, 1 + budgets) Each step's reward, and then each of its costs.
         policies: One or two (S, A) policies.
         gamma: The discount factor.
         longest: The maximum number of steps in an episode, or infinity.
@@ -77,10 +77,11 @@ def estimate_in_table(
 
 
 def _with_last_steps(log: Log, cut: Bools) -> Log:
-    """Give a successor to each ``cut`` row that lacks one, so that its reward is counted.
+    """Give a next state to each logged step in the mask ``cut``, so that its reward is counted.
 
-    The successor is copied from a random row with the same state and action. If there is no such
-    row, the step ends the episode.
+    These steps lack a next state because their episodes were truncated. The next state is copied
+    from a random step with the same state and action. If there is no such step, the episode
+    terminates.
     """
     pairs = log.state.astype(np.int64) * len(log.actions) + log.action
     like = np.full(len(log.states) * len(log.actions), ENDED)
@@ -164,7 +165,8 @@ class Head:
     def _total(self, model: LogModel, policy: Floats | None, rewards: Floats | None) -> float:
         """Return the policy's expected sum of ``rewards`` from the start distribution.
 
-        The logged behaviour replaces actions that have no data, and a ``policy`` of None.
+        A ``policy`` of None stands for the logged behaviour. Where the policy takes an action that
+        the log never shows in that state, the logged behaviour acts instead.
 
         If ``rewards`` is None, the result is the discounted probability that the policy takes an
         action that has no data.

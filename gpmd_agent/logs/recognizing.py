@@ -6,10 +6,9 @@ many rows.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from hashlib import blake2b
-from typing import Any
 from zlib import crc32
 
 import numpy as np
@@ -32,7 +31,8 @@ _STATES_IN_A_BUCKET = 8
 # 20,000 times.
 _STANDARD_ERRORS = 4.5
 _MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
-# The tolerance for comparing signatures, which allows for rounding in a network's outputs.
+# The tolerance for comparing two results of ``signature``. It allows for rounding in a network's
+# outputs.
 _ROUNDING = 1e-4
 
 
@@ -50,7 +50,7 @@ class Sketch:
         rate: The probability that a new row has any one particular state of the sketch.
     """
 
-    headings: Sequence[Any]
+    headings: Sequence[Hashable]
     buckets: Floats
     states: int
     rate: float
@@ -68,9 +68,9 @@ class Sketch:
     def coarsened(self) -> "Sketch":
         """The sketch for a saved file, which has few buckets and keeps only their signs.
 
-        A row of the log agrees with its bucket's sign with a probability of at most about 2/3, and
-        any other row agrees with a probability of 1/2. So only a large set of rows can be
-        recognized, and a single row cannot.
+        Each state's hash gives it a bucket and a sign. For a state from the log, that sign equals
+        the bucket's saved sign with a probability of at most about 2/3. For any other state, the
+        probability is 1/2. So only a large set of rows can be recognized, and a single row cannot.
         """
         sums = self.buckets
         while len(sums) > max(self.states / _STATES_IN_A_BUCKET, 1):
@@ -112,7 +112,7 @@ class LogMark:
         return cls(fingerprint(log), Sketch.of(log.states.seen, visits), optimism)
 
     def is_in(self, log: Log) -> bool:
-        """Return whether ``log`` is the marked log, or shares many rows with the marked log."""
+        """Return whether ``log`` is the policy's own log, or shares many rows with it."""
         if self.fingerprint == fingerprint(log):
             return True
         return self.sketch is not None and self.sketch.shares_rows_with(log)
@@ -129,13 +129,18 @@ class LogMark:
 def mark_in(marks: Sequence[State], log: Log) -> LogMark | None:
     """Return the last of a policy's ``marks`` that recognizes the log, or None.
 
-    A distilled tree lists its own mark last, so that mark takes priority.
+    Each mark is the saved form of a ``LogMark``. A distilled tree has its teacher's marks, followed
+    by the mark of the log that it was distilled on, so the tree's own mark takes priority.
     """
     return next((x for mark in reversed(marks) if (x := LogMark(**mark)).is_in(log)), None)
 
 
 def return_scale(log: Log, criterion: Criterion) -> float:
-    """The rewards' standard deviation, times the total weight of an episode's steps in the sum."""
+    """Return a typical scale for the log's returns under the ``criterion``.
+
+    The scale is the rewards' standard deviation times the mean discounted length of an episode. For
+    the long-run average reward, it is the standard deviation alone.
+    """
     time = log.time
     weights = criterion.gamma ** time[time < (criterion.max_steps or math.inf)].astype(float)
     length = 1.0 if criterion.average else weights.sum() / log.starts.sum()
@@ -143,7 +148,7 @@ def return_scale(log: Log, criterion: Criterion) -> float:
 
 
 def signature(log: Log, policy: Floats) -> list[float]:
-    """Return summary statistics that depend on the log's design and on the (S, A) ``policy``.
+    """Return summary statistics of how the log was collected, and of the (S, A) ``policy``.
 
     Two logs with the same ``fingerprint`` may still differ in their states, weights, propensities,
     episodes or clusters, and then give different estimates. The signature tells them apart.

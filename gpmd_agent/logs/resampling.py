@@ -19,7 +19,7 @@ FEWEST_UNITS = 10
 _BLOCKS = 40
 # If there are more units than this, they are merged into this many groups.
 _MOST_UNITS = 500
-# The number of rows that are counted in one batch.
+# The log's transitions are tallied in batches of this many rows.
 _PIECE = 1 << 20
 # Within a state-action pair, propensities that differ by less than this share count as equal.
 _ROUNDING = 0.02
@@ -30,12 +30,12 @@ class LogCounts(Counts):
     """Counts of logged steps, reweighted as if each action had depended only on the state.
 
     Attributes:
-        as_logged: The counts without the deconfounding weights, or None if there are no such
-            weights. The model of these counts reproduces the logged return.
-        last: The counts of the steps at which the clock ended an episode, or None. If it is set,
-            the main counts hold only the other steps.
-        clock: (length,) For each step number, the probability that the clock ends an episode that
-            has reached that step.
+        as_logged: The counts without that reweighting by inverse propensities, or None if the
+            counts were not reweighted. The model of these counts reproduces the logged return.
+        last: The counts of the steps that ended an episode because of their step number, as at a
+            time limit, or None. If it is set, the main counts hold only the other steps.
+        clock: (length,) For each step number, the probability that an episode that has reached the
+            step ends there because of the step number.
     """
 
     as_logged: "LogCounts | None" = None
@@ -63,7 +63,11 @@ def deconfounding_weights(log: Log) -> Floats | None:
 
 
 def _effective_weights(log: Log) -> Floats | None:
-    """The sampling weights, scaled so that counts give the standard error of the mean return."""
+    """Return the log's sampling weights in units of effective sample size, or None.
+
+    With this scale, treating the weighted counts as plain counts gives the right standard error for
+    the mean return.
+    """
     if log.weight is None:
         return None
     weights = log.weight[log.starts]
@@ -76,8 +80,8 @@ class Bootstrap:
 
     The units of resampling are the log's clusters if it has any, and otherwise its episodes. An
     episode that makes up much of the log is cut into blocks. If there are very many units, they are
-    merged into groups. The rows at which the clock ended an episode, ``by_clock``, are counted
-    separately.
+    merged into groups. The mask ``by_clock`` marks the rows that ended an episode because of their
+    step number, and those rows are counted separately.
 
     Attributes:
         unit: The resampling unit of each row.
@@ -136,7 +140,7 @@ class Bootstrap:
         return self.of_units(drawn), self.of_units(drawn == 0)
 
     def without_fold(self, fold: int) -> LogCounts:
-        """The counts of the units in the other folds. A unit's fold is its number modulo FOLDS."""
+        """Return the counts without ``fold``. Resampling unit i belongs to fold i modulo FOLDS."""
         return self.of_units(np.arange(self.units) % FOLDS != fold)
 
     def of_units(self, copies: Array) -> LogCounts:
@@ -191,7 +195,7 @@ def _pieces(log: Log) -> Iterator[tuple[Ints, Ints]]:
 
 
 def _in_one_unit(state: Ints, unit: Ints, states: int) -> Bools:
-    """Return a mask of the states that at most one unit has visited."""
+    """Return a mask of the states that occur in at most one resampling unit, such as an episode."""
     some = np.zeros(states, np.int32)
     some[state] = unit
     return np.bincount(state[some[state] != unit], minlength=states) == 0

@@ -1,4 +1,4 @@
-"""Cross-fitted tables, with which a log of short episodes gets the doubly robust estimate."""
+"""Computes the doubly robust estimate for a log of short episodes, from cross-fitted tables."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -43,7 +43,7 @@ def can_be_reweighted(log: Log, policies: Sequence[Floats]) -> bool:
 
 
 class TableFolds:
-    """For each fold and each head of the ``steps``, the empirical model of the other folds."""
+    """For each fold, empirical models of the reward and of each cost, fitted on the other folds."""
 
     def __init__(self, log: Log, steps: LoggedSteps, terminal: Bools, gamma: float) -> None:
         self.steps = replace(steps, successor=log.successor)

@@ -1,4 +1,4 @@
-"""A log's steps with their costs, their cross-fitting folds, and the threshold for support."""
+"""Prepares a log's steps and costs, assigns folds, and decides which actions have enough data."""
 
 import math
 from collections.abc import Sequence
@@ -23,9 +23,11 @@ FEWEST_CLUSTERS = 2 * FOLDS
 _FEW_EPISODES = 40
 # The maximum length of a block of an episode, as a multiple of the horizon.
 _HORIZONS = 5
-# An action with at least this behaviour probability counts as supported in a log of any size.
+# An action that the behaviour takes with at least this probability counts as supported, which means
+# that the log has enough data on it, whatever the size of the log.
 _AMPLE_CHANCE = 0.03
-# An action also counts as supported if its probability is at least this share of 1/A.
+# An action also counts as supported if its probability is at least this share of the uniform
+# probability, 1/A for A actions.
 _AMPLE_SHARE = 0.3
 
 
@@ -40,8 +42,9 @@ def steps_of(
     """The log's steps with their costs. ``tables`` are the ``cost_tables``.
 
     If the log has only a few long runs, they are cut into blocks of up to several times the
-    ``horizon``, and each block counts as an episode. If it has many episodes and none terminates, a
-    mean per step leaves out a burn-in of half the median length, but at most one ``horizon``.
+    ``horizon``, and each block counts as an episode. If the log has many episodes and none
+    terminates, a budget on the mean cost per step skips a burn-in at the start of each episode. The
+    burn-in is half the median episode length, but at most one ``horizon``.
     """
     starts = log.starts
     firsts = np.flatnonzero(starts)
@@ -57,8 +60,8 @@ def steps_of(
     for budget, table in zip(budgets, tables, strict=True):
         costs = next(observed) if table is None else table[log.state, log.action]
         if budget.per == "step":
-            # A mean is within its limit exactly if the steps' excesses over the limit sum to at
-            # most 0.
+            # The mean cost per step is within its limit if and only if the sum of (cost − limit)
+            # over the steps is at most 0.
             costs = costs - budget.limit
         if table is None:
             ranges[len(heads)] = float(costs.min()), float(costs.max())

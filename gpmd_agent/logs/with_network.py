@@ -1,4 +1,7 @@
-"""``fit`` with networks, on episodes. The policy uses the mean Q of the folds' networks."""
+"""Implements ``fit`` with Q-networks, for a log of multi-step episodes.
+
+One network is trained for each cross-fitting fold, and the policy uses their mean Q.
+"""
 
 import math
 from collections.abc import Callable
@@ -29,7 +32,8 @@ from gpmd_envs.numerics.arrays import Floats
 _FIRST_ROUNDS = 60
 # The maximum number of GPMD iterations, which start from the Q of the logged behaviour.
 _MOST_ITERATIONS = 100
-# At a horizon of this many steps, the networks' disagreement counts in full in the default tau.
+# The default tau is at least the disagreement between the folds' networks, times a factor that
+# grows with the horizon. That factor is 1 at a horizon of this many steps.
 _LONG_HORIZON = 70
 # The number of rows on which a budget's cost is estimated at each iteration.
 _ROWS_IN_LOOP = 2000
@@ -78,11 +82,11 @@ def fit_with_network(
 
 
 def _default_tau(folds: CrossFitting) -> float:
-    """Return the larger of two measures of the error in the behaviour's advantages.
+    """Return the default tau, which is the larger of two measures of the advantages' error.
 
     The first measure is based on the noise in one step's outcome. The second is the disagreement
-    between the folds' networks. It is scaled by the square of the horizon, because such errors
-    compound.
+    between the folds' networks. It is scaled by the square of the horizon, because errors in Q
+    compound over the steps.
     """
     estimators = folds.estimators
     steps = folds.steps

@@ -1,4 +1,4 @@
-"""``fit`` with a table of states, on episodes: it solves a pessimistic empirical model."""
+"""Implements tabular ``fit`` for multi-step episodes, by solving a pessimistic empirical model."""
 
 import math
 from collections import Counter
@@ -54,7 +54,11 @@ _Refit = Callable[[Any], Floats]
 
 @dataclass(frozen=True)
 class TableSetting:
-    """A log prepared for a tabular fit. ``terminal`` marks states that only denote an ending."""
+    """A log prepared for a tabular fit.
+
+    ``terminal`` marks the states that appear only as the final state of an episode, and in which no
+    decision is made.
+    """
 
     log: Log
     objective: Objective
@@ -93,7 +97,8 @@ class TableSetting:
     ) -> Certificate:
         """Bound the policy's gap to the best policy that uses only the ``behaviour``'s actions.
 
-        ``cost_penalty`` and ``offset`` are as for ``likely_gap``.
+        With budgets, the bound uses the Lagrangian, which subtracts the (S, A) ``cost_penalty``
+        from the rewards and adds ``offset`` to the value.
         """
         log = self.log
         if not _counts_are_evidence(log):
@@ -169,7 +174,7 @@ def fit_with_table(
 def _cross_fitted(
     setting: TableSetting, policy: Floats, whole: LogModel, bootstrap: Bootstrap, refit: _Refit
 ) -> OffPolicyEstimate:
-    """Return the doubly robust estimate, for which each fold scores a policy fitted without it."""
+    """Return the doubly robust estimate. Each fold scores a policy fitted on the other folds."""
     log = setting.log
     folds = TableFolds(log, steps_of(log, (), (), math.inf), setting.terminal, whole.gamma)
     policies = [refit(whole.like(bootstrap.without_fold(k))) for k in range(FOLDS)]
@@ -210,7 +215,11 @@ def _resampled(
 
 
 def _axes(log: Log, objective: Objective) -> Axes:
-    """Return the log's axes. States become observations only if a rule or a cost needs that."""
+    """Return the labels of the log's states and actions.
+
+    The states are also converted to observations, but only if a rule or a cost is a function that
+    must be called on them.
+    """
     axes = replace(axes_of_log(log), states=list(log.states))
     costs = [budget.cost for budget in objective.budgets]
     if functions_in(objective.regularizer) or any(map(callable, costs)):
@@ -260,7 +269,10 @@ def _improved(
 def _improved_by_clock(
     whole: ClockedModel, setting: TableSetting, by_clock: Bools | None, tau: float
 ) -> tuple[State, _Refit]:
-    """Do what ``_improved`` does, for episodes that end by the clock."""
+    """Solve the pessimistic model of a log whose episodes end because of their step number.
+
+    The result has the same form as that of ``_improved``.
+    """
     regularizer = setting.objective.regularizer
     problem = whole.problem(setting.axes, regularizer)
     search = ClockedSearch(setting.log, by_clock, whole, setting.objective.budgets, tau)

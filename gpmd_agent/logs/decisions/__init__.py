@@ -1,1 +1,4 @@
-"""Logs in which each row is a whole episode, as in a trial. Q is then a regression."""
+"""Fits logs in which each row is a whole one-step episode, as in a contextual bandit.
+
+There is no next state, so Q is a regression of the reward on the state and the action.
+"""

@@ -18,34 +18,44 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 # A model must improve the held-out log-likelihood by this much to be preferred to probabilities
 # that are the same in all states.
 _EVIDENCE = 2.0
-# The candidate strengths of a table's Dirichlet prior, measured in rows.
+# The candidate strengths of the Dirichlet prior on each state's action frequencies. A strength is a
+# pseudo-count, so it is comparable to a number of logged rows.
 _PRIOR_ROWS = np.logspace(-4, 4, 17)
 # The ridge penalties of the logistic regression. They are tried in order, until the held-out loss
 # rises.
 _PENALTIES = (300.0, 30.0, 3.0, 0.3, 0.03)
 _ITERATIONS = 40  # The maximum number of L-BFGS iterations for each penalty.
-# The tolerance for rounding in logged propensities, both between rows and in their sum.
+# Logged propensities may have been rounded. An action's propensities count as equal in all rows,
+# and the actions' propensities count as summing to 1, if they do so within this relative tolerance.
 _ROUNDING = 0.02
-# The probability of wrongly concluding, in any state, that an action which the state never shows is
-# impossible there.
+# If an action is never logged in a state that has many rows, the action is taken to be impossible
+# there. This is the allowed probability of making that conclusion wrongly anywhere in the log.
 _FALSE_ALARM = 0.01
 
 
 class BehaviourModel(NamedTuple):
-    held_out: Floats  # (places, A) Action probabilities from the models of the other folds.
+    # (places, A) The action probabilities for each combination of a fold and a state (a place of
+    # the ``Design``), from the model that was trained on the other folds.
+    held_out: Floats
     by_state: Floats  # (S, A) Action probabilities from the average of all folds' models.
-    logits: Additive  # The best model that can predict for new rows, so never a table.
+    # The logits of the best model other than a table. A table is excluded because it cannot predict
+    # for states that are not in the log.
+    logits: Additive
 
 
 def fitted_behaviour(
     design: Design, counts: Floats, known: Floats | None, repeats: bool
 ) -> BehaviourModel:
-    """Fit the behaviour. It is the same in all states, unless a model predicts better.
+    """Estimate the behaviour policy, which chose the logged actions.
+
+    The estimate is the same in all states, unless a model that uses the state predicts held-out
+    actions better.
 
     Args:
-        design: The places and their inputs.
+        design: The log's rows, pooled into one group (a "place") for each fold and state.
         counts: (places, A) The number of rows that took each action.
-        known: The result of ``common_chances``, which is None if the log has no such propensities.
+        known: Each action's logged propensity if it is the same in every row, as ``common_chances``
+            returns it, and otherwise None.
         repeats: Whether states repeat often enough for a table to be a candidate model.
     """
     overall = counts.sum(axis=0) / counts.sum() if known is None else known
@@ -96,7 +106,7 @@ def _loss(design: Design, members: CrossFit, counts: Floats) -> float:
 
 
 def _ruled_out(design: Design, counts: Floats, overall: Floats) -> Array:
-    """(S, A) Mark the actions that a state never shows, where chance cannot explain that."""
+    """(S, A) Mark the actions that are never logged in a state, if chance cannot explain that."""
     shown = np.zeros((design.n_states, design.n_actions))
     np.add.at(shown, design.states, counts)
     chance = (1 - overall) ** shown.sum(axis=1, keepdims=True)

@@ -2,7 +2,7 @@
 
 from functools import cache
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from warnings import warn
 
 import numpy as np
@@ -13,9 +13,12 @@ from gpmd_agent.qfunctions.additive import DEPTH, Forest
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.warnings import MethodWarning
 
+if TYPE_CHECKING:
+    from lightgbm import Booster
+
 # The minimum number of rows in a leaf.
 LEAF_ROWS = 20
-# Boosting stops here, even if the held-out error is still falling.
+# Boosting stops after this many rounds, even if the held-out error is still falling.
 _MOST_ROUNDS = 300
 # Boosting stops after this many consecutive rounds without a lower held-out error.
 _PATIENCE = 10
@@ -68,8 +71,8 @@ def boosted_forests(
     The list is empty if there are too few rows, or if LightGBM does not load.
 
     Args:
-        design: The places and their inputs.
-        places: For each label, its position in ``design.sample``.
+        design: The log's rows, pooled into one group (a "place") for each fold and state.
+        places: For each label, the position of its group in ``design.sample``.
         labels: Regression targets with a mean of zero, or class indices if ``logits`` is given.
         weights: The weight of each label.
         output: For a regression, the index of the output that the trees add to.
@@ -103,7 +106,7 @@ def boosted_forests(
     return [_forest(booster, rounds, outputs, scale) for booster in result.boosters]
 
 
-def _forest(booster: Any, rounds: int, outputs: list[int], scale: float) -> Forest:
+def _forest(booster: "Booster", rounds: int, outputs: list[int], scale: float) -> Forest:
     """Convert a booster to a ``Forest``. Its trees are assigned to the ``outputs`` in rotation."""
     nodes: list[tuple[int, float, tuple[int, int], float]] = []
 

@@ -12,15 +12,21 @@ from gpmd_agent.qfunctions.additive import Additive
 from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, pieces
 
-# The maximum number of places that linear models and boosted trees are trained on.
+# Linear models and boosted trees are trained on at most this many places. A place is the group of
+# logged rows that have the same fold and the same state.
 _MOST_PLACES = 200_000
-# The maximum of the number of places times the number of inputs or of actions, whichever is larger.
+# The maximum number of entries in a training matrix. Such a matrix has a row for each place, and a
+# column for each input or for each action.
 _MOST_CELLS = 2e7
 
 
 @dataclass(frozen=True)
 class Regressor:
-    """The sum of an additive model, a table of the log's states, and networks with their shares."""
+    """A model whose prediction is the sum of up to three parts.
+
+    The parts are an additive model, a table with a row for each of the log's states, and networks.
+    Each network is stored as its coefficient in the sum, its architecture and its weights.
+    """
 
     additive: Additive
     table: Floats | None = None
@@ -36,7 +42,7 @@ class Regressor:
         )
 
 
-# One regressor for each fold, which was trained on the other folds.
+# One regressor for each fold of the log. Each regressor was trained on the other folds.
 CrossFit = list[Regressor]
 
 
@@ -79,7 +85,7 @@ class Design:
 
     @cached_property
     def x(self) -> Array:
-        """The inputs in the ``sample``."""
+        """(len(sample), inputs) The encoded state of each place in ``sample``."""
         assert self.inputs is not None
         return self.inputs.at(self.states[self.sample])
 
@@ -96,7 +102,11 @@ class Design:
         return outputs if regressor.table is None else outputs + regressor.table[states]
 
     def held_out(self, members: CrossFit, places: Ints | slice = slice(None)) -> Floats:
-        """(places, outputs) Predict each place with the member that was not trained on its fold."""
+        """(places, outputs) Return the out-of-fold predictions.
+
+        Each place (the rows of one state in one fold) is predicted by the model in ``members`` that
+        was not trained on its fold.
+        """
         folds = self.folds[places]
         states = self.states[places]
         outputs = np.empty((len(states), len(members[0].additive.bias)))

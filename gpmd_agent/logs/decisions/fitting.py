@@ -1,4 +1,4 @@
-"""``fit`` on single decisions.
+"""Implements ``fit`` for a log of single decisions, in which each row is a one-step episode.
 
 Q does not depend on the policy, so one step of GPMD with η = ∞ reaches the fixed point of the loop.
 That fixed point is the policy that the oracle returns for the estimate of Q.
@@ -37,7 +37,8 @@ _NETWORK = "a network"
 # For the default tau, the noise is taken to be at least this share of the rewards' standard
 # deviation.
 _LEAST_NOISE = 0.1
-# With a budget, tau is at least this share of its default, so that ties can be split to meet it.
+# With a budget, tau is at least this share of its default. A positive tau lets the policy randomize
+# between nearly tied actions, which may be needed to meet the limit.
 _LEAST_TAU = 0.01
 
 
@@ -115,8 +116,9 @@ def fit_on_logged_states(
         else:
             heads.append((table, table[design.states]))
     q, crossed = (np.stack(each, axis=1) for each in zip(*heads, strict=True))
-    # In a state that it has not seen, a tabular policy follows the logged behaviour. The folds'
-    # policies must do the same, so Q is zeroed for states that occur in only one fold.
+    # In a state that is not in its training data, a tabular policy follows the logged behaviour. A
+    # state that occurs in only one fold is not in the training data of that fold's policy. Its
+    # held-out Q is set to zero, so that the fold's policy follows the behaviour there too.
     crossed[np.bincount(design.states)[design.states] == 1] = 0.0
     behaviour = decisions.behaviour.by_state
     rules = setting.rules()
@@ -152,7 +154,11 @@ def fit_on_logged_states(
 
 
 def _in_table(design: Design, stack: Stack) -> tuple[Floats, Floats]:
-    """Return the folds' mean prediction in each state, and the held-out one in each place."""
+    """Return two tables of predictions.
+
+    The first has a row for each state, and averages the models of all folds. The second has a row
+    for each combination of a fold and a state, from the model that was not trained on that fold.
+    """
     by_state = design.predicted(mean_of_folds(stack.members), np.arange(design.n_states))
     return by_state, design.held_out(stack.members)
 
@@ -173,9 +179,11 @@ def _final_policy(
         objective: The user's rules and budgets.
         tau: The user's weight for the penalty, or None for the default.
         rules: An oracle with the user's rules in each state.
-        q: (S, heads, A) The estimate of Q, in which only the differences between actions matter.
-            Each state's level is added to it in place.
-        crossed: (places, heads, A) The estimate of Q in each place, from the other folds.
+        q: (S, 1 + budgets, A) The estimate of Q for the reward and for each cost, in which only the
+            differences between actions matter. It is shifted in place, so that its mean under the
+            behaviour equals each state's predicted outcome.
+        crossed: The same estimate with a row for each combination of a fold and a state, from the
+            models that were trained on the other folds.
         behaviour: (S, A) The estimated probabilities of the logged behaviour.
     """
     design = decisions.design

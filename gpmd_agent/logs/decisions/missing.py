@@ -13,13 +13,15 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.warnings import DataWarning
 
-# A step's reward counts as hardly ever seen if its probability of being recorded is below this.
+# A step's reward counts as almost never recorded if the estimated probability that it is recorded,
+# given the state and the action, is below this.
 _HARDLY = 0.1
-# The probability must also be below this share of the overall rate of recorded rewards, which
-# matters if few rewards are recorded at all.
+# To count as almost never recorded, a reward's probability of being recorded must also be below
+# this share of the whole log's rate of recorded rewards. This matters if few rewards are recorded
+# at all.
 _HARDLY_OF_ALL = 0.25
-# Steps whose reward is hardly ever seen widen the confidence intervals only if they are more than
-# this share of the steps.
+# Steps whose reward is almost never recorded widen the confidence intervals only if they are more
+# than this share of the steps.
 _NEGLIGIBLE = 0.01
 
 
@@ -70,11 +72,11 @@ def _with_missing_weighted(log: Log) -> Log:
 def _weighted_rewards(log: Log, steps: Bools) -> tuple[Floats, Bools]:
     """The augmented inverse-probability-weighted rewards of these ``steps``.
 
-    The formula is μ + [seen]·(r − μ)/P(seen), where both μ and P(seen) are regressions on the
-    step's state and action (Robins et al., 1994). Its mean equals the mean of the true reward, so
-    every estimator can use it like an ordinary reward.
+    The formula is μ + [recorded]·(r − μ)/P(recorded), where the mean reward μ and the probability
+    P(recorded) are both regressions on the step's state and action (Robins et al., 1994). Its mean
+    equals the mean of the true reward, so every estimator can use it like an ordinary reward.
 
-    The second result marks the steps in whose state some action's reward is hardly ever seen.
+    The second result marks the steps in whose state some action's reward is almost never recorded.
     """
     single = replace(log, starts=np.ones(log.rows, bool), successor=np.full(log.rows, ENDED))
     part = single.only(steps)

@@ -13,7 +13,8 @@ from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_agent.qfunctions.regression import Regression
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
-# One in this many of a network's places is set aside for early stopping.
+# One in this many of a network's training examples is set aside for early stopping. An example
+# pools the logged rows that have the same fold and the same state.
 _VALIDATION = 8
 # The maximum number of batches in one round of training.
 _ROUND = 64
@@ -24,7 +25,10 @@ _MOST_ROUNDS = 60
 def neural(
     problem: LogProblem, settings: Network, design: Design, targets: Floats, weights: Floats
 ) -> CrossFit:
-    """Train a network for each fold, on the residuals from the other folds' mean targets."""
+    """Train a network for each fold, using the data of the other folds.
+
+    The network learns the ``targets`` minus each action's mean target in that training data.
+    """
     rng = np.random.default_rng(design.seed)
     members = []
     for k, means in enumerate(constant(design, targets, weights)):
@@ -56,8 +60,9 @@ def _trained(
     count = min(len(places) // _VALIDATION + 1, _ROUND * size // 2)
     held_out = places[:count]
     training = places[count:]
-    # If many rows are pooled in each place, there are few places. They are repeated so that a round
-    # still has several gradient steps.
+    # Each training example (a place) pools the logged rows of one state in one fold. If states
+    # repeat often, there are few examples. They are then repeated, so that a round still has
+    # several gradient steps.
     if design.rows[places].mean() > 2:
         training = np.resize(training, max(len(training), _VALIDATION * size))
     held_out_inputs = inputs.at(design.states[held_out])

@@ -44,7 +44,11 @@ BOOSTED = "boosted trees"
 
 
 class OutcomeModel(NamedTuple):
-    """A regression of one column of a log, as a level for each state plus action effects."""
+    """A regression of a log's reward or of one cost on the state and the action.
+
+    The prediction is the state's mean outcome (``level``) plus the action's effect. The arrays have
+    a row for each place, which is the group of logged rows with the same fold and state.
+    """
 
     q: Floats  # (places, A) The level plus the action's effect, from the other folds' models.
     level: CrossFit
@@ -58,14 +62,16 @@ class Decisions:
 
     Args:
         log: A log in which each row is a whole episode.
-        budgets: The budgets. Head 0 is the reward, and each budget adds a head for its cost.
+        budgets: The budgets. The modelled outcomes are called heads, and are numbered: head 0 is
+            the reward, and head i is the cost of the i-th budget.
         seed: The seed for assigning rows to folds.
         encoded: Whether to encode the states as inputs, even if a table alone would be enough.
 
     Attributes:
         learners: The learners that suit the log's states, by name.
         encoder: Turns states into inputs for the learners. It is None if none of them needs inputs.
-        own: The place of each row in the ``Design``.
+        own: For each row of the log, the index of its place in the ``Design``. A place is the group
+            of rows that have the same fold and the same state.
         threshold: The smallest behaviour probability at which an action counts as supported.
     """
 
@@ -74,7 +80,8 @@ class Decisions:
     ) -> None:
         actions = len(log.actions)
         self.log = log
-        # Over one step, every way of summing a cost is the same.
+        # An episode has only one step, so its discounted cost, its total cost and its mean cost per
+        # step are equal. Each budget's ``per`` can therefore be dropped.
         self.objective = Objective(None, 1.0, budgets=[replace(x, per=None) for x in budgets])
         self.tables = [None, *cost_tables(log, budgets)]
         self.steps = steps_of(log, self.objective.budgets, self.tables[1:], np.inf)
@@ -92,7 +99,9 @@ class Decisions:
         if encoded or not repeats:
             self.encoder = ColumnEncoder.of(log.states.seen, self.visits)
         elif has_columns(log):
-            with suppress(ValueError):  # A table takes any labels, even vectors of several lengths.
+            # Some states cannot be encoded as inputs, such as vectors of different lengths. Only
+            # the learners that need no inputs, such as the table, are then used.
+            with suppress(ValueError):
                 self.encoder = ColumnEncoder.of(log.states.seen, self.visits)
         inputs = self.encoder.encode(log.states.seen.columns) if self.encoder else None
         rows = np.bincount(self.own).astype(float)
@@ -142,23 +151,27 @@ class Decisions:
 
     @cached_property
     def weights(self) -> Floats:
-        """(places,) The sum of the sampling weights of each place's rows."""
+        """(places,) The total sampling weight of the rows of each state in each fold."""
         return np.bincount(self.own, self.steps.weights).astype(float)
 
     @cached_property
     def errors(self) -> Floats:
-        """(rows, heads) The held-out residuals of the outcome models."""
+        """(rows, 1 + budgets) Each row's reward and costs, minus their held-out predictions."""
         return self.steps.rewards - self.held_out.q[self.own, :, self.log.action]
 
     @cached_property
     def scores(self) -> Floats:
-        """(places, heads, A) The mean of Γ over each place's rows, or μ for unsupported actions."""
+        """(places, 1 + budgets, A) Each action's doubly robust score, for the reward and each cost.
+
+        The score Γ is averaged over the rows of each state in each fold. An action that the
+        behaviour hardly ever takes gets only the outcome model's prediction μ.
+        """
         shares = self.steps.weights / self.chances / np.maximum(self.weights, 1e-300)[self.own]
         corrections = np.stack([self.by_pair(shares * each) for each in self.errors.T], axis=1)
         return self.held_out.q + corrections * self.held_out.supported[:, None]
 
     def by_pair(self, values: Floats) -> Floats:
-        """(places, A) Sum the rows' ``values`` for each place and action."""
+        """(places, A) Sum ``values`` over the log's rows with the same fold, state and action."""
         shape = len(self.design.states), self.design.n_actions
         pairs = self.own * shape[1] + self.log.action
         return np.bincount(pairs, values, shape[0] * shape[1]).astype(float).reshape(shape)
@@ -167,8 +180,9 @@ class Decisions:
         if head not in self._outcomes:
             weights = self.steps.weights
             if self.log.propensity is not None:
-                # These weights remove confounding by anything that the logging policy saw and the
-                # state lacks.
+                # The logging policy may have used information that is not in the state. Weighting
+                # each row by its estimated propensity over its logged propensity removes the
+                # resulting confounding.
                 weights = (
                     weights * self.behaviour.held_out[self.own, self.log.action] / self.chances
                 )
@@ -197,10 +211,13 @@ class Decisions:
     def advantages(
         self, head: int, learners: Mapping[str, Learner], more: Sequence[tuple[str, CrossFit]] = ()
     ) -> Stack:
-        """The average of models that best predicts the differences between the actions' scores.
+        """Return the weighted average of models that best predicts the actions' advantages.
 
-        Each of the ``learners`` gives two candidates: a model of the outcomes, and a regression on
-        the differences between the scores (the DR-learner; Kennedy, 2023). ``more`` has further
+        The targets are the doubly robust scores minus their mean over the actions. ``head`` is 0
+        for the reward, and i for the cost of the i-th budget.
+
+        Each of the ``learners`` gives two candidates: a model of the outcomes, and a regression
+        fitted directly to those targets (the DR-learner; Kennedy, 2023). ``more`` has further
         candidates that are already fitted.
         """
         design = self.design
@@ -216,7 +233,11 @@ class Decisions:
 
     @cached_property
     def _precisions(self) -> Floats:
-        """(places, A) The inverse of a centred score's variance, up to a factor."""
+        """(places, A) The inverse variance of each regression target in ``advantages``.
+
+        A target is a doubly robust score minus its mean over the actions. The result is correct
+        only up to a constant factor.
+        """
         actions = self.design.n_actions
         inverses = 1 / np.maximum(self.behaviour.held_out, self.threshold)
         variances = (1 - 2 / actions) * inverses + inverses.sum(axis=1, keepdims=True) / actions**2

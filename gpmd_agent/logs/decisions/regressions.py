@@ -1,7 +1,8 @@
 """Cross-fitted least squares with several learners, and their best weighted average.
 
-Each learner takes (places, outputs) targets and weights, and tunes itself on the held-out folds. A
-weight of zero leaves a target out, as for an action that was not taken.
+Each learner takes targets and weights with a column for each output and a row for each place, which
+is the group of logged rows with the same fold and state. The learner tunes itself on the held-out
+folds. A weight of zero leaves a target out, as for an action that was not taken.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,14 +18,15 @@ from gpmd_agent.qfunctions.additive import Additive, Forest
 from gpmd_envs.numerics.arrays import Floats
 
 Learner = Callable[[Design, Floats, Floats], CrossFit]
-# The candidate strengths of the prior (the ridge penalty), measured in rows. This scale assumes
-# that inputs are of order 1.
+# The candidate strengths of the prior (the ridge penalty), each expressed as an equivalent number
+# of logged rows. This scale assumes that inputs are of order 1.
 _PRIOR_ROWS = np.append(1e-6, np.logspace(-1, 5, 13))
 # A linear model uses at most this many inputs, and keeps the inputs with the largest variance.
 _MOST_INPUTS = 600
 # A model whose weight in the average is below this is dropped.
 _LEAST_SHARE = 0.03
-# The weight of the constraint that the models' shares sum to 1, relative to the errors.
+# The models' weights in the average must sum to 1. Least squares enforces that with one extra
+# equation, which has this weight relative to the prediction errors.
 _SUM_WEIGHT = 1e3
 
 
@@ -103,7 +105,8 @@ def boosted(design: Design, targets: Floats, weights: Floats) -> CrossFit:
         places = np.flatnonzero(w[design.sample])
         kept = design.sample[places]
         # The targets are centred on one value for all folds, so that the folds can share one
-        # LightGBM data set. Each fold's trees and bias then correct that value.
+        # LightGBM data set. That value was computed from all folds, so ``_uncorrected`` then refits
+        # each fold's bias on its own training data.
         centre = means[:, output].mean()
         for k, forest in enumerate(
             boosted_forests(design, places, y[kept] - centre, w[kept], output)
@@ -121,7 +124,8 @@ def _uncorrected(
 ) -> float:
     """Return the mean residual of a fold's trees on their training folds, to add to the bias.
 
-    Without this correction, the shared centre would leak information from the held-out fold.
+    The targets were centred on a mean over all folds. Without this correction, that mean would leak
+    information from the held-out fold into its predictions.
     """
     places = np.flatnonzero((design.folds[design.sample] != fold) & (weights[design.sample] > 0))
     predicted = Additive(np.zeros(output + 1), forest=forest)(design.x[places])[:, output]
@@ -130,7 +134,7 @@ def _uncorrected(
 
 
 def _means(design: Design, targets: Floats, weights: Floats) -> Floats:
-    """(FOLDS, outputs) For each fold, the means in the other folds."""
+    """(FOLDS, outputs) For each fold, the weighted mean of the targets in the other folds."""
     others = 1.0 * (np.arange(FOLDS)[:, None] != design.folds)
     return others @ (weights * targets) / np.maximum(others @ weights, 1e-300)
 
@@ -149,11 +153,12 @@ def stacked(
     weights: Floats,
     centred: bool = False,
 ) -> Stack:
-    """Return the average with the least held-out error.
+    """Return the weighted average of the ``candidates`` that has the least held-out error.
 
     This is the super learner (van der Laan et al., 2007).
 
-    If ``centred`` is true, only the differences between a place's outputs count as error.
+    If ``centred`` is true, each state's errors are centred over the outputs, so that an error that
+    is common to all actions does not count.
     """
     roots = np.sqrt(weights[design.sample])
     errors = []

@@ -1,7 +1,9 @@
-"""Recomputes the budgets' Lagrange multipliers for a list, and draws decisions within the limits.
+"""Chooses an action for each row of a list, so that the list as a whole keeps the budgets.
 
-The rows of a list may call for costly actions more often than the log's rows did, so the fitted
-policy could overspend on the list. A limit bounds the mean cost of the list's decisions.
+A list is a batch of new states, such as customers, and each state is a row. These rows may call for
+costly actions more often than the log's rows did, so the fitted policy could overspend on the list.
+The budgets' Lagrange multipliers are therefore recomputed for the list. A limit bounds the mean
+cost of the list's decisions.
 """
 
 from collections.abc import Sequence
@@ -29,19 +31,19 @@ from gpmd_envs.numerics.compiled import one_blas_thread
 # The search tries Lagrange multipliers up to this factor below and above the ratio of a typical
 # reward to a typical cost.
 _MULTIPLIER_SPAN = 1e6
-# The relative precision of a multiplier. The limit is then met exactly by mixing the policies on
-# both sides of the multiplier.
+# The relative precision of a multiplier. The limit is then met exactly by mixing the policies for a
+# slightly smaller and a slightly larger multiplier.
 _MULTIPLIER_PRECISION = 1e-6
-# Rounding the policy's probabilities to one action for each row leaves a few rows with fractional
-# actions. The actions of those rows are drawn at random up to _DRAWS times, until the list keeps
-# its budgets. If no draw does, the policy is found again under tighter budgets, up to _ROUNDS
-# times. With one budget, a draw that keeps the budget always exists.
+# Rounding the policy's probabilities to one action for each row leaves a few rows that still have
+# several possible actions. The actions of those rows are drawn at random up to _DRAWS times, until
+# the list keeps its budgets. If no draw does, the policy is found again under tighter budgets, up
+# to _ROUNDS times. With one budget, a draw that keeps the budget always exists.
 _DRAWS = 50
 _ROUNDS = 10
 
 
 class Spending(NamedTuple):
-    """What a list's decisions spend of one budget.
+    """The cost, for one budget, of the actions that were chosen for a list of new states.
 
     Attributes:
         cost: The mean cost over the rows, or None if it cannot be estimated.
@@ -61,13 +63,13 @@ class ListDecisions(NamedTuple):
 def decided(
     result: Fit, log: Log, objective: Objective, columns: Columns, seed: int
 ) -> ListDecisions:
-    """Choose an action for each row of a list, within the hard rules and the budgets.
+    """Choose an action for each new state in ``columns``, within the hard rules and the budgets.
 
     Args:
         result: The fit of ``log``, as ``fit`` returned it.
         log: The log that was fitted.
         objective: The rules and the budgets of the fit.
-        columns: The state's columns in the list, as rules see them.
+        columns: The list of new states, by column, in the form in which rules receive them.
         seed: The seed for drawing the actions.
 
     Raises:
@@ -80,10 +82,11 @@ def decided(
         priced = {i: prices for i, prices in enumerate(found) if isinstance(prices, Prices)}
         if priced:
             limits = np.array([objective.budgets[i].limit for i in priced], float)
-            # With single decisions and exactly known costs, the fit's multiplier is taken out of Q,
-            # so that a list that needs less than the log may spend up to the limit. Otherwise a
-            # multiplier can only rise, because the fit's multiplier also accounts for costs that
-            # the list does not show.
+            # The fit's Q is a Lagrangian, so it already includes the costs times the fit's
+            # multipliers. If episodes have one step and the costs are known exactly, that term is
+            # removed. A list that needs less than the log did may then spend up to the limit.
+            # Otherwise the term stays and the search can only add to it, because the fit's
+            # multiplier also accounts for costs that the list does not show.
             exact = np.array([prices.exact[rows.has_q].all() for prices in priced.values()])
             refunds = result.shadow_prices[list(priced)] * exact * is_regression(log)
             allocation = _Allocation(rows, list(priced.values()), refunds, result.tau)
@@ -126,7 +129,7 @@ def _drawn(policy: Floats, rng: np.random.Generator) -> Ints:
 
 
 class _Allocation:
-    """Chooses a policy and then actions for a list, within the budgets.
+    """Chooses a policy and then actions for a list of new states, within the budgets.
 
     Args:
         rows: The rows of the list.
@@ -177,10 +180,11 @@ class _Allocation:
         )
 
     def _policy_within(self, aims: Floats) -> Floats | None:
-        """The best policy whose expected costs are within the ``aims``, if any is found.
+        """Return the best policy whose expected costs are at most ``aims``, or None.
 
-        If many rows tie, a cost jumps as its multiplier changes. So the result is the best mixture
-        of the policies that the search tried. Hard rules are convex, so a mixture keeps them.
+        If many rows switch actions at the same Lagrange multiplier, the cost jumps there, and no
+        single multiplier meets the limit exactly. So the result is the best mixture of the policies
+        that the search tried. Hard rules are convex, so a mixture keeps them.
         """
         if not self.refunds.any() and within_limits(self._spent(self.rows.policy), aims).all():
             return self.rows.policy

@@ -1,4 +1,4 @@
-"""The rows of a list with their Q and policy under a fit, and the oracles for those rows."""
+"""A batch of new states (a "list"), with the fit's Q, policy and oracle for each state."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -22,7 +22,7 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints, pieces
 
 
 class ListedRows(ABC):
-    """The rows of a list for which decisions are to be made, with the fit's outputs for them.
+    """New states that need decisions, one in each row, with the fit's outputs for them.
 
     Attributes:
         policy: (n, A) The fitted policy in each row.
@@ -48,14 +48,17 @@ class ListedRows(ABC):
 
     @abstractmethod
     def decisions(self, log: Log, seed: int) -> Decisions:
-        """The models of a log of single decisions, with learners that can predict for the rows."""
+        """Return ``log`` as ``Decisions``, with only learners that can predict for the new rows."""
 
     @abstractmethod
     def predicted(self, decisions: Decisions, regressor: Regressor) -> Floats:
         """(n, A) The predictions for the rows, by one of the models of ``decisions``."""
 
     def looked_up(self, table: Floats) -> Floats:
-        """(n, A) Look up the rows in an (S, A) table. Unlogged states get each column's maximum."""
+        """(n, A) Return each new state's row of an (S, A) ``table`` over the log's states.
+
+        A state that is not in the log gets each action's maximum over the table.
+        """
         return np.vstack([table, table.max(axis=0)])[self.states]
 
 
@@ -96,7 +99,8 @@ class _TableRows(ListedRows):
         self.states = np.where(self.has_q, numbers, -1)
         self.policy = policy.probabilities[numbers]
         self.q = policy.q[numbers] * self.has_q[:, None]
-        # The fit stores its floors and caps but not its penalty, so the penalty is rebuilt.
+        # The fit stores its lower and upper bounds on the action probabilities, but not its
+        # penalty, so the penalty is rebuilt.
         bounds = policy.problem.oracle
         rules = TableSetting.of(log, objective).rules()
         terms = within_support(rules, result.behaviour, 0.0, objective).terms

@@ -1,4 +1,7 @@
-"""The cost of each action in each row of a list, from a cost table or estimated from the log."""
+"""Finds the cost of each action in each of a batch of new states (the rows of a "list").
+
+The costs come from a cost table, or are estimated from the log.
+"""
 
 import math
 from dataclasses import replace
@@ -18,7 +21,7 @@ from gpmd_envs.numerics.linear import average
 
 
 class Prices(NamedTuple):
-    """One budget's costs in the rows of a list.
+    """One budget's costs in each of n new states.
 
     Attributes:
         costs: (n, A) The cost of each action.
@@ -32,7 +35,7 @@ class Prices(NamedTuple):
 
 
 def prices_from_table(rows: ListedRows, table: Floats) -> Prices:
-    """The prices for an (S, A) ``table`` of costs, which may be NaN where the cost is unknown."""
+    """Look up the new states' costs in an (S, A) ``table``, where NaN is an unknown cost."""
     known = ~np.isnan(table)
     highest = np.fmax.reduce(table, axis=0)
     same = ~(np.fmin.reduce(table, axis=0) < highest) & known.all(axis=0)
@@ -43,10 +46,10 @@ def prices_from_table(rows: ListedRows, table: Floats) -> Prices:
 def prices_from_log(
     rows: ListedRows, log: Log, costs: Floats, policy: Floats, seed: int
 ) -> Prices | None:
-    """The prices for a column of the log, or None if the log is too small to estimate them.
+    """Infer the new states' costs from the logged costs, or return None if the log is too small.
 
     Args:
-        rows: The rows of the list.
+        rows: The new states that need decisions.
         log: The log that was fitted.
         costs: The logged cost of each step.
         policy: (S, A) The fitted policy in the log's states.
@@ -85,7 +88,7 @@ def _determined_by(keys: Ints, costs: Floats, size: int) -> Floats | None:
 
 
 def _estimated(rows: ListedRows, log: Log, policy: Floats, seed: int) -> Prices | None:
-    """Prices from a regression on a log whose rewards are the costs.
+    """Predict the new states' costs by regression, on a ``log`` whose rewards are the costs.
 
     The margin is the upper end of the doubly robust confidence interval for the fitted policy's
     cost on the log, minus the regression's estimate of that cost. So it covers both the bias and

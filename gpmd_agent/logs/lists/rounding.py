@@ -1,7 +1,8 @@
 """Draws an action for each row, so that the total costs match their expected values.
 
-Independent draws would exceed a binding limit half of the time. This module uses the cube method of
-balanced sampling (Deville and Tillé, 2004), which still draws each action with its own probability.
+If the expected total equals a budget's limit, independent draws would exceed the limit half of the
+time. This module uses the cube method of balanced sampling (Deville and Tillé, 2004), which still
+draws each action with its own probability.
 """
 
 import numpy as np
@@ -13,9 +14,10 @@ _NEGLIGIBLE = 1e-10
 
 
 def nearly_decided(policy: Floats, costs: Floats, rng: np.random.Generator) -> Floats:
-    """Randomly round ``policy``, keeping its total costs, and keeping it in expectation.
+    """Randomly round the probabilities in ``policy`` to 0 or 1, in all but a few rows.
 
-    In the result, the number of rows with more than one possible action is at most the number of
+    The rounding changes no budget's total cost, and the expected value of the result is ``policy``.
+    The number of rows that still have more than one possible action is at most the number of
     budgets.
 
     Args:
@@ -51,5 +53,8 @@ def nearly_decided(policy: Floats, costs: Floats, rng: np.random.Generator) -> F
 
 
 def _longest_step(moves: Floats, most_up: Floats, most_down: Floats) -> Floats:
-    """(groups, 1) The largest multiple of each group's ``moves`` that stays within both bounds."""
+    """(groups, 1) Return the largest factor by which each group's ``moves`` can be scaled.
+
+    No move may rise by more than ``most_up``, or fall by more than ``most_down``.
+    """
     return 1 / np.maximum(moves / most_up, -moves / most_down).max(axis=1, keepdims=True)
