@@ -7,6 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_agent.actors.base import Actor, ActorWrapper, Seen
 from gpmd_agent.actors.ours import PolicyActor
@@ -43,7 +44,7 @@ class TreeActor(PolicyActor):
             return super().act(seen, ages)
         return [self._at_leaf(observation) for observation, _ in seen]
 
-    def _at_leaf(self, observation: Any) -> Any:
+    def _at_leaf(self, observation: ArrayLike) -> Any:
         row = np.ravel(observation)
         if self.domain.scorecard:
             row = self.domain.with_points(row[None].astype(float))[0]
@@ -51,10 +52,11 @@ class TreeActor(PolicyActor):
         return self.domain.spaces.actions.value(bisect(sums, self._sampler.random.random()))
 
     def at_features(self, x: Floats, upper: Floats) -> Floats:
-        """Return the (n, A) action probabilities for a feature matrix, within the caps ``upper``.
+        """Return the (n, A) action probabilities for the feature matrix ``x``.
 
-        All probability above the caps goes to the best action that has room. That is not the exact
-        projection onto the rules, but it is accurate enough for the search.
+        ``upper`` has the rules' upper bound on each probability. All probability above the bounds
+        goes to the best action that is still below its bound. That is not the exact projection onto
+        the rules, but it is accurate enough for the search.
         """
         p, scores = decisions(self.root, self.domain.with_points(x))
         kept = np.minimum(p, upper)
@@ -64,7 +66,7 @@ class TreeActor(PolicyActor):
 
 
 class Recorder(ActorWrapper):
-    """Acts as ``actor`` does, and keeps a uniform sample of the observations that it is shown.
+    """Acts as ``actor`` does, and keeps a uniform sample of the observations that it receives.
 
     Attributes:
         steps: The number of decisions so far.
@@ -74,7 +76,7 @@ class Recorder(ActorWrapper):
     def __init__(self, actor: Actor, seed: int) -> None:
         super().__init__(actor)
         self.steps = 0
-        self.seen: list[tuple[Any, Any]] = []
+        self.seen: list[Seen] = []
         self._share = 1.0  # The probability that an observation is recorded.
         self._random = Random(seed)
         self._generator = np.random.default_rng(seed)

@@ -1,11 +1,12 @@
 """Exports a tree as Python or SQL, after checking that the code decides as the tree does.
 
-The check runs the code on the probes from ``probes.py``. A wrong decision or a failure refuses the
-export. The exception is a failure on one of the log's raw spellings, which only gives a warning.
+The check runs the code on test observations (the probes from ``probes.py``). If the code takes a
+wrong action or raises an error, the export is refused. Some probes have a cell that is written as
+the log wrote it, such as "$1,111". An error on such a probe only gives a warning.
 """
 
 import sqlite3
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from typing import Any
 from warnings import warn
@@ -28,7 +29,7 @@ def checked_python(root: Node, domain: Domain, mask: bool = False) -> str:
     names: dict[str, Any] = {}
     exec(source, names)
 
-    def decide(probe: Probe) -> Any:
+    def decide(probe: Probe) -> object:
         return names["predict"](probe.observation, *[probe.mask] * takes_mask)
 
     wanted = [action_value(domain, probe.action) for probe in probes]
@@ -58,7 +59,7 @@ def checked_sql(root: Node, domain: Domain, dialect: object, mask: bool = False)
     wanted = [values[probe.action] for probe in probes]
     with closing(sqlite3.connect(":memory:")) as database:
 
-        def decide(probe: Probe) -> Any:
+        def decide(probe: Probe) -> object:
             cells = [_cell(probe.observation, each, domain) for each in features]
             cells += [] if probe.mask is None else probe.mask[list(flags)].astype(int).tolist()
             values = [x if isinstance(x, float) else sql_terms.sql_value(x) for x in cells]
@@ -71,7 +72,7 @@ def checked_sql(root: Node, domain: Domain, dialect: object, mask: bool = False)
 def _prepared(
     language: str, root: Node, domain: Domain, mask: bool
 ) -> tuple[Node, bool, list[Probe]]:
-    """Return the tree to write, whether its code takes the mask, and the probes to check it on.
+    """Return the tree to export, whether its code takes the action mask, and the test inputs.
 
     ``mask`` asks for code that takes the mask even if the tree does not need it.
 
@@ -86,7 +87,9 @@ def _prepared(
             f"{language} cannot hold {rules}, which may overrule the tree; use the saved tree, or "
             "distill a policy whose rules are the same in every state"
         )
-    # Under a cap, the action that replaces a masked one could not be taken every time.
+    # If a rule limits an action's probability to a value strictly between 0 and 1, code that takes
+    # the mask is refused too. That action might replace a masked action, and the code would then
+    # take it with probability 1.
     if not is_deterministic(root) or (takes_mask and (domain.common_bounds()[1] % 1).any()):
         raise ValueError(
             "this tree's leaves must randomize, to keep its caps, floors or budgets, but "
@@ -105,7 +108,7 @@ def _prepared(
     return root, True, with_masks(probes, root, domain)
 
 
-def _cell(observation: Any, feature: Feature, domain: Domain) -> Any:
+def _cell(observation: Any, feature: Feature, domain: Domain) -> object:
     """Return the feature's value in ``observation``, as a database would store it."""
     if isinstance(domain, ListDomain):
         label = domain.labels[observation] if domain.by_position else as_label(observation)
@@ -119,11 +122,11 @@ def _cell(observation: Any, feature: Feature, domain: Domain) -> Any:
 def _compare(
     language: str,
     probes: list[Probe],
-    wanted: list[Any],
-    decide: Callable[[Probe], Any],
+    wanted: Sequence[object],
+    decide: Callable[[Probe], object],
     failure: type[Exception],
 ) -> None:
-    failed: dict[str, Any] = {}
+    failed: dict[str, object] = {}
     for probe, action in zip(probes, wanted, strict=True):
         observation, feature = probe.observation, probe.spelled
         try:

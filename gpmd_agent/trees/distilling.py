@@ -1,6 +1,9 @@
-"""``distill`` finds a small decision tree that earns nearly the return of a given policy."""
+"""``distill`` finds a small decision tree that earns nearly the return of a given policy.
 
-from collections.abc import Mapping, Sequence
+The given policy is called the teacher.
+"""
+
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 from warnings import warn
@@ -143,7 +146,8 @@ def distill(
     teacher = actor_of(policy)
     other = None if baseline is None else actor_of(baseline, None, "baseline")
     policy._policy_at(teacher.horizon and 0).problem.spaces.actions.require(Use.TREE)
-    # The tree's observations are the windows of past steps that the teacher sees.
+    # A teacher with a memory observes a window of its last few steps. The environment is wrapped so
+    # that the tree observes the same windows.
     without_memory = None
     if teacher.memory:
         source = gym.make(source) if isinstance(source, str) and not is_file(source) else source
@@ -184,10 +188,11 @@ def distill(
     def evaluated(root: Node, against: Actor = teacher) -> Evaluation:
         tree = Tree(root, domain)
         # If the teacher looks too good on the log that it was fitted on, so does its tree. The tree
-        # therefore inherits the marks by which that log is recognized.
+        # therefore inherits the hashes by which ``evaluate`` recognizes that log.
         tree._marks = policy._log_marks()
         if against is other and without_memory and isinstance(opened, PlayedSource):
-            # The baseline takes plain observations, so the tree keeps its own memory.
+            # The baseline takes single observations, so both policies run in the unwrapped
+            # environment, and the tree's actor builds the window of past steps.
             plain = replace(opened, env=without_memory)
             return plain.evaluate([actor_of(tree), against], criterion, budgets)
         return opened.evaluate([TreeActor(tree), against], criterion, budgets)
@@ -221,7 +226,9 @@ def distill(
 
     tree = Tree(root, domain, budgets)
     tree.evaluation = tree.teacher_evaluation = replace(evaluation, _other="the teacher")
-    if compared:  # One set of runs decides whether the budgets hold.
+    # The comparison with the baseline measured the costs a second time. The costs of the first
+    # evaluation are used for both results, so that they agree on whether the budgets hold.
+    if compared:
         costs = evaluation.costs, evaluation.cost_intervals
         tree.evaluation = with_status(
             replace(compared, costs=costs[0], cost_intervals=costs[1]), budgets
@@ -236,11 +243,13 @@ def distill(
     return tree
 
 
-def default_steps(source: Any) -> int:
+def default_steps(source: object) -> int:
     return _BATCHED_STEPS if is_simulator(source) else _STEPS
 
 
-def _checked_names(given: Sequence[str] | Mapping[Any, str], actions: Sequence[Any]) -> list[str]:
+def _checked_names(
+    given: Sequence[str] | Mapping[Any, str], actions: Sequence[Hashable]
+) -> list[str]:
     if isinstance(given, Mapping):
         index = LabelIndex(list(actions), "action")
         names = list(map(label_text, actions))
@@ -276,7 +285,7 @@ def _opened(
     episodes: int | None,
     seed: int,
 ) -> Source:
-    """Open the source of the tree.
+    """Open the model, environment or log in which trees are evaluated.
 
     A log is read with the settings of the teacher's own log, overridden by the user's
     ``arguments``.
@@ -299,9 +308,9 @@ def _criterion(
 ) -> Criterion:
     """Return how the tree's rewards are summed, given the user's ``gamma`` and ``average``.
 
-    The cost of a budget with no ``per`` is summed by the same criterion as the reward. With such a
-    budget the default is therefore the teacher's criterion, under which the limit keeps its
-    meaning.
+    A budget's ``per`` says whether its limit is per episode, per step or per unit of time. If
+    ``per`` is None, the cost is summed by the same criterion as the reward. With such a budget the
+    default is therefore the teacher's criterion, under which the limit keeps its meaning.
     """
     assert teacher.predictor is not None
     teachers = replace(teacher.predictor._criterion, duration=None)
@@ -320,9 +329,10 @@ def _summed_as_before(
 ) -> list[Budget]:
     """Return the teacher's budgets, with a ``per`` that keeps the meaning of each limit.
 
-    ``teachers`` is the teacher's criterion and ``trees`` is the tree's. If the two differ, a budget
-    with no ``per`` gets the one that matches the teacher's criterion. No ``per`` stands for a
-    discounted sum, so a discounted budget raises ``ValueError``.
+    ``teachers`` is the teacher's criterion and ``trees`` is the tree's. A budget whose ``per`` is
+    None sums its cost by the same criterion as the reward. If the two criteria differ, such a
+    budget gets the ``per`` ("episode", "step" or "time") that matches the teacher's criterion. None
+    of these values describes a discounted sum, so a discounted budget raises ``ValueError``.
     """
     if trees == replace(teachers, duration=None) or all(budget.per for budget in budgets):
         return list(budgets)

@@ -61,7 +61,10 @@ def ranking(p: Floats, scores: Floats) -> Ints:
 
 
 def within_rules(oracle: Oracle, p: Floats, scores: Floats) -> Floats:
-    """Move the probability that the hard rules forbid to the next best actions by ``scores``."""
+    """Return the action probabilities ``p``, changed as needed to satisfy the hard rules.
+
+    Probability that the rules forbid moves to the next best actions according to ``scores``.
+    """
     broken: Any = ((p < oracle.lower) | (p > oracle.upper)).any(axis=1)
     if not broken.any():
         return p
@@ -79,8 +82,8 @@ class Domain(ABC):
         features: The entries of an observation that the tree can test.
         regularizer: The hard rules, or None if there are none or the domain holds them as tables.
         masked: Whether observations come with action masks that may forbid more than the rules do.
-        mask_features: The names of the features that the masks were found to depend on, if the
-            tree's own tests keep the masks. Otherwise it is empty.
+        mask_features: The names of the features that determine the action mask, if the tree has
+            tests on them that ensure it never takes a masked action. Otherwise it is empty.
         scorecard: The scorecard, or None. Its points are an extra column after the ``features``.
         action_names: The user's name for each action, or None if no names were given.
     """
@@ -112,11 +115,14 @@ class Domain(ABC):
         return {i: feature for i, feature in enumerate(self.features) if i in places}
 
     def spellings_of(self, feature: Feature) -> list[str]:
-        """Return the raw texts that the source has for a feature, with numbers as patterns."""
+        """Return the raw texts of a feature's cells in the log, such as "NA" or "$1,111".
+
+        For a numeric feature, each number is reduced to a pattern by replacing its digits with 1.
+        """
         return []
 
     def words_among(self, feature: Feature) -> list[str]:
-        """Return the words that the source has in a numeric feature. They count as missing."""
+        """Return the non-numeric words in a numeric feature's cells, which count as missing."""
         return []
 
     def with_points(self, x: Floats) -> Floats:
@@ -129,7 +135,10 @@ class Domain(ABC):
 
     @abstractmethod
     def encoded(self, observations: Observations) -> tuple[Floats, Floats]:
-        """Return the observations' (n, features) matrix, and the rules' (n, A) caps there."""
+        """Return the observations' (n, features) matrix, and (n, A) bounds for their actions.
+
+        The bounds are the hard rules' upper bounds on the action probabilities.
+        """
 
     @abstractmethod
     def _settings(self) -> State:
@@ -146,7 +155,7 @@ class Domain(ABC):
 
     @abstractmethod
     def common_bounds(self) -> tuple[Floats, Floats]:
-        """Return the (A,) floors and caps that hold in every state."""
+        """Return (A,) lower and upper bounds on action probabilities that hold in every state."""
 
     def choices_of(self, leaf: Leaf) -> list[int]:
         """The actions that a leaf may take under a mask, from its first choice to its last."""
@@ -240,7 +249,7 @@ class SpaceDomain(Domain):
         return oracle.lower.min(axis=0), oracle.upper.max(axis=0)
 
     def number_of_whole_values(self, feature: int) -> float:
-        """How many whole values the space allows a feature. It may be infinite."""
+        """Return how many integer values the space allows for a feature. It may be infinite."""
         space, path = self.spaces.observations.space, self.features[feature].path
         while isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
             space, path = space[path[0]], path[1:]  # type: ignore[index, call-overload]
@@ -266,8 +275,9 @@ class TableRules(NamedTuple):
     """The hard rules of a tabular fit.
 
     Attributes:
-        bounds: The table of floors and the table of caps. Each table has either one row for all
-            states, or a row for each of ``states`` and a last row for any other state.
+        bounds: The tables of lower and of upper bounds on the action probabilities. Each table has
+            either one row for all states, or a row for each of ``states`` and a last row for any
+            other state.
         states: The log's states. They are only given if the bounds differ by state.
         layout: The fields of the ``Layout`` that describes the columns of the ``states``.
         strict: Whether a state that is not among the ``states`` is refused.
@@ -283,11 +293,12 @@ class TableRules(NamedTuple):
         return any(len(table) > 1 for table in self.bounds)
 
     def without_ordinary_states(self) -> "TableRules":
-        """Return the same rules, listing only the states whose bounds differ from the last row.
+        """Return the same rules, without the states that have the default bounds.
 
-        Strict rules came from a function, so they must list every state whose bounds are known.
-        Another spelling of a kept state is kept too, because it would be refused if it were
-        unlisted.
+        The default bounds are in the last row, and apply to any state that is not in ``states``. If
+        ``strict`` is set, the rules came from a function and have no default, so every state is
+        kept. A state whose label is only spelled differently from a kept state's label is kept too,
+        because a lookup would otherwise refuse it as a misspelling.
         """
         if self.strict or not self.by_state:
             return self
@@ -306,19 +317,20 @@ class RowDomain(Domain):
         features: The entries of a row that the tree can test.
         regularizer: The hard rules, if the teacher is a network.
         widths: The number of entries in a cell of each column, by its heading.
-        kinds: The kind of data in each column, as ``kind_of`` returns it.
+        kinds: The type of each column, as ``kind_of`` returns it: numbers, labels or a date format.
         actions: The labels of the actions.
         table_rules: The hard rules, if the teacher is a table.
 
     Attributes:
-        spellings: The raw texts of each column by its heading, from ``spellings_among``.
+        spellings: For each column's heading, the ways in which the log writes that column's cells
+            as text, from ``spellings_among``.
     """
 
     def __init__(
         self,
         features: list[Feature],
         regularizer: Regularizer | None,
-        widths: dict[Any, int],
+        widths: dict[Hashable, int],
         kinds: Sequence[str],
         actions: Sequence[Hashable],
         table_rules: TableRules | None,
@@ -327,7 +339,7 @@ class RowDomain(Domain):
         self.widths = widths
         self.table_rules = table_rules
         self.problem = _TreeRows(self, kinds, actions)
-        self.spellings: dict[Any, list[str]] = {}
+        self.spellings: dict[Hashable, list[str]] = {}
 
     def spellings_of(self, feature: Feature) -> list[str]:
         return self.spellings.get(feature.path[0], []) if len(feature.path) == 1 else []
@@ -396,7 +408,7 @@ class _TreeRows(RowProblem):
         self._features = domain.features
         self._table_rules = domain.table_rules
 
-    def _known_cells(self) -> dict[Any, list[Any]]:
+    def _known_cells(self) -> dict[Hashable, list[Hashable]]:
         return {x.path[0]: list(x.categories or ()) for x in self._features if len(x.path) == 1}
 
     def _encoded(self, columns: Columns, masks: Bools | None) -> Batch:
@@ -411,8 +423,11 @@ class _TreeRows(RowProblem):
         terms = replace(self.rules.terms, lower=lower, upper=upper)
         return Batch(x, Oracle.checked(terms, self.axes, np.arange(len(x)), masks))
 
-    def _state_of(self, row: dict[Any, Any]) -> int:
-        """Return the row's index in the tables of bounds. Unlisted states get the last index."""
+    def _state_of(self, row: dict[Hashable, object]) -> int:
+        """Return the index of an observation's bounds in the tables of hard rules.
+
+        A state that has no bounds of its own gets the last index, which holds the default bounds.
+        """
         assert self._table_rules is not None
         if self._table_rules.strict:
             return self._states.index(row)
@@ -427,12 +442,13 @@ class _TreeRows(RowProblem):
 
 
 class ListDomain(Domain):
-    """The domain of a tree whose observations are the listed states of a model.
+    """The domain of a tree whose observations come from a model's finite list of states.
 
     Args:
         features: The entries of a state's label that the tree can test.
         spaces: The spaces, which list the states.
-        bounds: The floors and the caps in each state. An unavailable action has a cap of 0.
+        bounds: The lower and the upper bounds on the action probabilities in each state. An
+            unavailable action has an upper bound of 0.
         live: For each state, whether it is not terminal.
     """
 
@@ -441,7 +457,7 @@ class ListDomain(Domain):
     ) -> None:
         super().__init__(features, None)
         self.problem: TabularProblem = prediction_problem(spaces, bounds)
-        self.labels: Sequence[Any] = list(spaces.axes.states)
+        self.labels: Sequence[Hashable] = list(spaces.axes.states)
         self._bounds = bounds
         self._live = live
 

@@ -15,8 +15,9 @@ from gpmd_agent.trees.splitting import Bins, explained
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
-# The largest number of bin orders that are searched in pairs. If there are more, the orders whose
-# best single cut explains the most variance of the scores are kept.
+# Each feature gives one or two orderings of its bins, and the search tries every pair of orderings.
+# This is the largest number of orderings that it uses. If there are more, it keeps the orderings
+# whose best single cut explains the most variance of the scores.
 _MOST_ORDERS = 120
 
 
@@ -71,9 +72,10 @@ def best_shallow_tree(
 
 
 def _orders(bins: Bins, rows: Ints, scores: Floats, weights: Floats) -> list[_Order]:
-    """Return the orders of bins in which cuts are searched, with one or two for each feature.
+    """Return the orderings of bins along which cuts are searched, one or two for each feature.
 
-    A test cannot list unknown categories, so their bin always comes last.
+    A test on a categorical feature names the categories on its "yes" side. Categories that the
+    feature does not know cannot be named, so their bin always comes last.
     """
     centred = scores - scores.mean(axis=1, keepdims=True)
     values = (np.column_stack([centred, np.ones(len(scores))]) * weights[:, None])[rows]

@@ -14,7 +14,7 @@ from gymnasium import spaces
 from gpmd_agent.problems.columns import RAREST
 from gpmd_agent.problems.encoding import Encoder
 from gpmd_agent.readers.states import Columns
-from gpmd_agent.readers.values import LABELS, NUMBERS, is_numeric, kind_of, value_of
+from gpmd_agent.readers.values import LABELS, NUMBERS, Cells, is_numeric, kind_of, value_of
 from gpmd_envs.files.canonical import Lookup, Record, as_label
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.play.windows import NEWEST, PAST_ACTIONS
@@ -37,7 +37,7 @@ class Feature:
         name: The name under which the feature is printed and exported.
         path: The keys and indices that lead from an observation to this entry.
         categories: The labels of a categorical feature, or None for a numeric feature.
-        blanks: The words, such as "NA", that stand for a missing category.
+        blanks: The words, such as "NA", that stand for a missing value in a categorical feature.
         flag: Whether the feature is numeric and had only the values 0 and 1 in the log, as a
             Boolean column does.
     """
@@ -109,7 +109,7 @@ def matrix_of_columns(features: Sequence[Feature], columns: Columns) -> Floats:
     return x
 
 
-def matrix_of_labels(features: Sequence[Feature], labels: Sequence[Any]) -> Floats:
+def matrix_of_labels(features: Sequence[Feature], labels: Sequence[Hashable]) -> Floats:
     x = np.empty((len(labels), len(features)))
     for i, feature in enumerate(features):
         x[:, i] = feature.of([part_of_label(label, feature.path) for label in labels])
@@ -117,7 +117,7 @@ def matrix_of_labels(features: Sequence[Feature], labels: Sequence[Any]) -> Floa
 
 
 def features_of_columns(
-    columns: Columns, categories: Collection[Any], visits: Floats | None = None
+    columns: Columns, categories: Collection[Hashable], visits: Floats | None = None
 ) -> list[Feature]:
     """Return the features in a log's columns.
 
@@ -127,7 +127,8 @@ def features_of_columns(
         columns: The cells of the log's states, by heading.
         categories: The headings of the columns that hold labels, even if the labels are numbers.
         visits: The number of logged steps for each row of ``columns``. If this is given, a category
-            is kept only if it has at least ``RAREST`` steps, as in a network's input.
+            is kept only if it has at least ``RAREST`` steps. Networks drop rare categories from
+            their inputs by the same rule.
     """
     features = []
     for name, cells in columns.items():
@@ -136,14 +137,16 @@ def features_of_columns(
         for path in dict.fromkeys(p for cell in cells[:100] for p in _paths(cell) if _has(cell)):
             parts = cells[(slice(None), *path)] if is_numeric(cells) else None
             parts = [entry(x, path) for x in cells] if parts is None else parts
-            declared = name in categories and not path  # The entries of a vector may be numbers.
+            # A column of vectors may be declared as labels although its entries are numbers, so the
+            # declaration applies only to a column of scalars.
+            declared = name in categories and not path
             found = _feature_of_cells(_name(str(name), path), (name, *path), parts, declared)
             features += [_as_logged(feature, parts, visits) for feature in found]
     return features
 
 
 def features_of_labels(labels: Sequence[Any]) -> list[Feature]:
-    """Return the features in the labels of listed states.
+    """Return the features in the labels of a model's states.
 
     If the labels differ in structure, a feature counts as missing in the labels that lack it.
     """
@@ -196,7 +199,7 @@ def renamed(features: list[Feature], names: Sequence[str] | None) -> list[Featur
 
 
 def named_by_age(space: Any, features: list[Feature], names: Sequence[str] | None) -> list[Feature]:
-    """Name the features of a memory window by their age, as in "reading 2 steps ago".
+    """Name the features of a window of past steps by their age, as in "reading 2 steps ago".
 
     ``names`` are the user's names for the entries of a single observation.
     """
@@ -219,7 +222,7 @@ def named_by_age(space: Any, features: list[Feature], names: Sequence[str] | Non
     return named
 
 
-def _feature_of_labels(name: str, path: Path, labels: Sequence[Any]) -> list[Feature]:
+def _feature_of_labels(name: str, path: Path, labels: Sequence[Hashable]) -> list[Feature]:
     """Return a list with the feature for one entry of the states' labels, or an empty list.
 
     Every label of a model is a distinct state, even if it looks like a missing value. A numeric
@@ -237,7 +240,7 @@ def _feature_of_labels(name: str, path: Path, labels: Sequence[Any]) -> list[Fea
     return [Feature(name, path, given)] if listable else []
 
 
-def _feature_of_cells(name: str, path: Path, cells: Any, declared: bool) -> list[Feature]:
+def _feature_of_cells(name: str, path: Path, cells: Cells, declared: bool) -> list[Feature]:
     """Return a list with the feature for a log's column, unless it has too many labels.
 
     In a log, words such as "NA" stand for a missing value. ``declared`` says that the column is
@@ -252,8 +255,8 @@ def _feature_of_cells(name: str, path: Path, cells: Any, declared: bool) -> list
     return [Feature(name, path, given, blanks)] * (len(given) <= _MOST_CATEGORIES)
 
 
-def _as_logged(feature: Feature, cells: Any, visits: Floats | None) -> Feature:
-    """Mark a numeric feature as a flag if it is one, or drop a feature's rare categories.
+def _as_logged(feature: Feature, cells: Cells, visits: Floats | None) -> Feature:
+    """Set ``flag`` on a numeric feature that is only 0 or 1, or drop rare categories.
 
     Tests that named rare categories would fit noise, and would print as long lists.
     """
@@ -267,7 +270,7 @@ def _as_logged(feature: Feature, cells: Any, visits: Floats | None) -> Feature:
     return replace(feature, categories=[feature.categories[int(code)] for code in common])
 
 
-def _has(cell: Any) -> bool:
+def _has(cell: object) -> bool:
     return as_label(cell) is not None
 
 
@@ -283,7 +286,7 @@ def _paths(value: Any) -> Iterator[Path]:
         yield from ((step, *rest) for rest in _paths(part))
 
 
-def part_of_label(label: Any, path: Path) -> Any:
+def part_of_label(label: Hashable, path: Path) -> Hashable:
     """Return the scalar at ``path`` in a state's label, or None if there is no scalar there."""
     for step in path:
         if not isinstance(label, tuple):
@@ -295,5 +298,5 @@ def part_of_label(label: Any, path: Path) -> Any:
     return None if isinstance(label, tuple) else label
 
 
-def _name(first: Any, path: Path) -> str:
+def _name(first: object, path: Path) -> str:
     return str(first) + "".join(f"[{step}]" for step in path)

@@ -3,7 +3,6 @@
 from io import BytesIO
 from itertools import count
 from textwrap import fill
-from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -21,9 +20,9 @@ from gpmd_envs.files.cells import is_number, number
 _COLUMN = 2.1
 # The height of a leaf, in inches.
 _ROW = 0.5
-# The most characters on one line of a box.
+# The maximum number of characters on one line of a node's text box.
 _LETTERS = 24
-# The part of a colour map on which black text can be read.
+# The range of a colour map that is light enough for black text to be readable on it.
 _SHADES = 0.05, 0.6
 
 
@@ -73,7 +72,7 @@ def drawn(root: Node, domain: Domain, gains: LeafGains | None, kind: str) -> byt
     return file.getvalue()
 
 
-def action_colours(root: Node, domain: Domain) -> dict[int, Any]:
+def action_colours(root: Node, domain: Domain) -> dict[int, tuple[float, ...]]:
     """Return a colour for each action that is the likeliest in some leaf.
 
     If all those actions are numbers, the colours go from light to dark as the numbers rise.

@@ -24,7 +24,11 @@ _ROUNDING = 1e-12
 
 
 class Chosen(NamedTuple):
-    """A tree whose leaves hold weights on the options, and the budgets' Lagrange multipliers."""
+    """A tree and the budgets' Lagrange multipliers.
+
+    Each leaf holds a probability for each option. An option is a first choice of action, together
+    with the fallback actions for states where the hard rules limit that choice.
+    """
 
     root: Node
     multipliers: Floats
@@ -32,9 +36,10 @@ class Chosen(NamedTuple):
 
 @dataclass
 class ScoredRows:
-    """Rows with their reward and their costs under each option.
+    """Training examples (rows), with the reward and the costs that each option gives in each row.
 
-    An option is a leaf's first choice of action, with its fallbacks under the hard rules.
+    An option is something that a leaf can choose: a first choice of action, together with the
+    fallback actions for states where the hard rules limit that choice.
 
     Attributes:
         bins: The binned features of the rows.
@@ -118,7 +123,8 @@ class ScoredRows:
     def _with_mixed_leaves(self, root: Node) -> Node:
         """Keep the tree's tests, and choose the best mixture of options in each leaf.
 
-        At most one leaf for each budget randomizes.
+        The mixture solves a linear program, so the number of leaves that randomize is at most the
+        number of budgets.
         """
         leaves = list(routed(root, self.bins.x, np.flatnonzero(self.weights)))
         heads = np.concatenate([self.rewards[None], self.costs])
@@ -133,7 +139,9 @@ class ScoredRows:
         return merged(root, self.bins.x[self.weights > 0])
 
     def _mixture(self, totals: Floats) -> Mixture:
-        """The best mixture of some trees, or of the options at each leaf, with soft limits.
+        """Return the best mixture of several trees, or of the options at each leaf.
+
+        The limits are soft: a cost above its limit is allowed, at a large penalty.
 
         The last axis of ``totals`` holds the reward and then each cost.
         """

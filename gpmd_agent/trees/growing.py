@@ -1,4 +1,4 @@
-"""Fits a tree of a given size to a table that has a loss for each row and action.
+"""Fits a tree of a given size to a table with a loss for each training example and action.
 
 First an oversized regression tree is grown, because a single split seldom changes the best action
 by itself. That tree is pruned by the loss. Then each test is chosen again, with the subtrees below
@@ -33,7 +33,8 @@ class Grower:
     losses: Floats
     weights: Floats
     leaf_for: Callable[[Ints], Leaf]
-    leaf_price: float  # The loss that each additional leaf must save.
+    # Pruning keeps an additional leaf only if it lowers the loss by more than this.
+    leaf_price: float
 
     def grown(
         self, leaves: int, targets: Floats, first: Ints | None = None, top: Node | None = None

@@ -1,4 +1,4 @@
-"""Each leaf's share of a log of single decisions, and its gain with a confidence interval.
+"""For a log of one-step episodes, estimates each leaf's share of the rows and its gain.
 
 The search picked the leaves because their rows scored well, so an ordinary interval on those rows
 would be too high. Each interval is therefore widened to hold for all the leaves that the search
@@ -19,9 +19,10 @@ from gpmd_agent.trees.nodes import Leaf, Node, Scorecard
 from gpmd_agent.trees.splitting import Bins
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-# The probability that an interval misses on each side.
+# The probability that the true gain is below its interval, and also that it is above.
 _TAIL = 0.025
-# A condition of a scorecard may have about this many different numbers of points.
+# The approximate number of point values that a scorecard can give to one condition. It is used to
+# count the scorecards that the search could have chosen.
 _POINTS = 20
 
 
@@ -30,7 +31,8 @@ class LeafGain(NamedTuple):
 
     Attributes:
         share: The leaf's share of the log's rows.
-        gain: The mean gain in those rows, or NaN if they are too few to reveal.
+        gain: The mean gain in those rows. It is NaN if there are so few rows that the mean would
+            reveal individual outcomes.
         interval: The 95% confidence interval of ``gain``, which allows for the tree having been
             chosen on the same rows.
     """
@@ -41,7 +43,10 @@ class LeafGain(NamedTuple):
 
 
 class LeafGains(NamedTuple):
-    """The figures of a tree's leaves in their printed order, and what the gains are over."""
+    """The ``LeafGain`` of each leaf, in the order in which the tree is printed.
+
+    ``other`` names the policy that the gains are measured against, such as "the baseline".
+    """
 
     leaves: list[LeafGain]
     other: str
@@ -55,16 +60,18 @@ def leaf_gains(
     optimism: float,
     unsupported: Floats,
 ) -> list[LeafGain]:
-    """Return the figures of each leaf.
+    """Return each leaf's share of the rows, its gain, and the gain's confidence interval.
 
     Args:
         leaf_of_row: The number of the leaf that each row of the log reaches.
-        log_choices: For each leaf, the logarithm of the number of leaves that it was picked among.
+        log_choices: For each leaf, the logarithm of the number of possible leaves from which the
+            search picked it.
         scores: The tree's doubly robust scores.
         baseline: The scores of the policy to compare with, or None for the logged behaviour.
         optimism: How much higher the tree's value looks on these rows than on held-out rows. It is
             taken off the leaves' gains in proportion to their standard errors.
-        unsupported: For each row, the probability of actions that the log hardly shows there.
+        unsupported: For each row, the probability of taking an action that the log hardly ever has
+            in that row's state.
     """
     steps = scores.steps
     gains = scores.gains[:, 0] - (baseline.gains[:, 0] if baseline else 0.0)
@@ -84,7 +91,9 @@ def leaf_gains(
         errors[i] = standard_error(steps, linearized)
         inflation = float(ndtri_exp(math.log(_TAIL) - log_count) / ndtri(_TAIL))
         low, high = interval_of(steps, linearized, 0, inside * ratios / share, inflation)
-        # The allowance for unsupported actions goes to the leaves that take those actions.
+        # The whole tree's interval is widened by ``below`` and ``above`` for actions that the log
+        # hardly ever has. That widening is divided among the leaves in proportion to how often they
+        # take such actions.
         part = unsupported[inside].sum() / unsupported.sum() / share if unsupported.any() else 1.0
         found.append(LeafGain(share, gain, (float(low - part * below), float(high + part * above))))
     shifts = optimism * errors / (errors @ [leaf.share for leaf in found] or 1.0)
@@ -97,8 +106,9 @@ def leaf_gains(
 def log_choices(root: Node, bins: Bins, scorecard: Scorecard | None) -> Floats:
     """For each leaf, the logarithm of the number of leaves of its depth that a search can make.
 
-    A leaf at depth k is an unordered set of k sides of tests, and an action. The count is doubled
-    for each level, so that all depths together share one probability of error.
+    A leaf at depth k is defined by an action and an unordered set of k conditions, each of which is
+    a test or its negation. The count is doubled for each level. Each depth then gets half the error
+    probability of the depth above it, so the sum over all depths stays bounded.
     """
     sides = [
         math.log(2) * (bins.codes[:, i].max() + 1)

@@ -1,7 +1,8 @@
-"""Writes a mask into a tree's own tests, so that plain code can decide as the tree does.
+"""Adds tests to a tree so that it never takes an action that the action mask forbids.
 
-A model lists every state with its available actions, so its tree can be made exact at any time. In
-an environment, the search has to learn how the mask depends on the observation.
+Exported code can then decide as the tree does, without receiving the mask. A model lists every
+state with its available actions, so these tests can be added to a model's tree at any time. In an
+environment, the search has to learn how the mask depends on the observation.
 """
 
 import math
@@ -30,12 +31,14 @@ from gpmd_agent.trees.splitting import Bins, explained
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.spaces.batches import Values, batch_of
 
-# The most leaves that may replace one leaf of a model's tree, and the most levels of them.
+# A leaf of a model's tree may be replaced by a subtree that obeys the rules in every state. These
+# are the maximum number of leaves and the maximum depth of that subtree.
 _MOST_LEAVES = 256
 _MOST_LEVELS = 40
 # The number of observations that are drawn from a simulator's space to try its mask function on.
 _PROBES = 2000
-# For each feature that a mask tests, the least and the greatest whole value that reach a node.
+# For each feature that the mask depends on, the smallest and the largest integer value with which
+# an observation can reach a given node.
 _Region = dict[int, tuple[float, float]]
 
 
@@ -69,7 +72,7 @@ def exact_tree(
 
 
 def with_exceptions(root: Node, domain: Domain) -> Node:
-    """Split a model's leaves further, until none is overruled in any of the model's states."""
+    """Split the leaves of a model's tree until no rule overrules a leaf in any of the states."""
     if not isinstance(domain, ListDomain):
         return root
     final = domain.policy(root).probabilities
@@ -81,10 +84,10 @@ def with_exceptions(root: Node, domain: Domain) -> Node:
 
 
 class LearnedMask:
-    """How an environment's mask depends on a few whole-numbered entries of the observation.
+    """How an environment's action mask depends on a few integer entries of the observation.
 
-    A mask is only taken to be known if it was seen with every combination of the values that the
-    space allows those entries, and was always the same for each.
+    The mask counts as known only if two conditions hold. Every combination of values that the space
+    allows for those entries has been observed, and each combination always had the same mask.
 
     Args:
         domain: The tree's domain.
@@ -112,7 +115,7 @@ class LearnedMask:
             x: The features of the states that were visited.
             masks: The masks of those states.
             ask: A simulator's mask function, which is also tried on states that were not visited.
-            most: The most leaves that the mask may take.
+            most: The maximum number of leaves in the tree that describes the mask.
         """
         if not isinstance(domain, SpaceDomain) or domain.rules_by_state():
             return None
@@ -162,7 +165,11 @@ class LearnedMask:
 
 
 def _within(node: Node, region: _Region, expand: Callable[[Leaf, _Region], Node]) -> Node:
-    """Return the part of a tree that ``region`` reaches, with each leaf replaced by ``expand``."""
+    """Return the tree without the branches that no observation in ``region`` can reach.
+
+    Each remaining leaf is replaced by ``expand(leaf, part)``, where ``part`` is the part of the
+    region that reaches the leaf.
+    """
     if isinstance(node, Leaf):
         return expand(Leaf(node.p, node.scores), region)
     yes = no = region
@@ -179,9 +186,9 @@ def _within(node: Node, region: _Region, expand: Callable[[Leaf, _Region], Node]
 def _probed(
     domain: SpaceDomain, is_whole: Bools, ask: Callable[[Values], Bools | None]
 ) -> tuple[Floats, Any]:
-    """Return the features and the masks of observations from all over the space.
+    """Return the features and the action masks of observations sampled from the whole space.
 
-    An entry that was whole in every visited state is rounded.
+    An entry that was an integer in every visited state is rounded to an integer.
     """
     index = domain.spaces.observations
     space = deepcopy(index.space)

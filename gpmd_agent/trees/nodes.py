@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,7 +27,7 @@ class Test:
 
 
 class Scorecard(NamedTuple):
-    """A sum of whole points, to which each of the ``tests`` that holds adds its ``points``."""
+    """An integer score: ``points[i]`` is added for each test ``tests[i]`` that holds."""
 
     tests: tuple[Test, ...]
     points: tuple[int, ...]
@@ -118,7 +118,7 @@ def described_node(node: Node) -> State:
     return {"test": vars(node.test), "yes": described_node(node.yes), "no": described_node(node.no)}
 
 
-def restored_node(state: Any) -> Node:
+def restored_node(state: State) -> Node:
     if "test" not in state:
         return Leaf(**state)
     return Split(Test(**state["test"]), restored_node(state["yes"]), restored_node(state["no"]))

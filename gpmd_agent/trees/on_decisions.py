@@ -1,4 +1,4 @@
-"""``distill`` on a log of single decisions, where the search maximizes doubly robust scores.
+"""Implements ``distill`` for a log of one-step episodes, by maximizing doubly robust scores.
 
 The search is cross-validated: it is repeated without each fold, and the resulting tree is scored on
 that fold. Cross-validation chooses the size of a tree with more than four leaves, and gives an
@@ -42,7 +42,7 @@ from gpmd_agent.trees.scorecard import fitted_scorecard
 from gpmd_agent.trees.splitting import Bins
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-# The fold number for a search that leaves out no fold.
+# This value is passed as the fold to leave out if the search is to use all folds.
 _ALL = -1
 
 
@@ -58,7 +58,8 @@ class _Plan(NamedTuple):
 class _Found(NamedTuple):
     chosen: Chosen
     scorecard: Scorecard | None
-    x: Floats  # The features of each place, with the scorecard's points.
+    # The features of each state in each fold, with the scorecard's points as an extra column.
+    x: Floats
 
 
 class DecisionSearch:
@@ -71,10 +72,13 @@ class DecisionSearch:
         scorecard: The largest number of conditions in a scorecard, or 0 for no scorecard.
     """
 
-    # The ``LogMark.optimism`` of the tree that ``run`` has found, once it has been evaluated.
+    # How much the tree's value is overestimated on this log, in the units of ``LogMark.optimism``.
+    # It is set by ``evaluation``, after ``run`` has found the tree.
     optimism: float
     _found: _Found
-    _crossed: Floats  # The cross-validated policy of the search that found the tree.
+    # The cross-validated action probabilities for the chosen search settings. In each fold's
+    # states, they come from the tree that was fitted without that fold.
+    _crossed: Floats
 
     def __init__(
         self, source: LogSource, domain: Domain, budgets: Sequence[Budget], scorecard: int
@@ -111,10 +115,12 @@ class DecisionSearch:
         return self._with_actions(self._found.chosen.root)
 
     def leaf_gains(self, baseline: Actor | None) -> LeafGains:
-        """Return the figures of the leaves, with their gains over ``baseline`` or the log's own.
+        """Return each leaf's share of the rows, and its gain over ``baseline``.
+
+        If ``baseline`` is None, the gains are over the logged behaviour.
 
         A baseline that was fitted on this log looks too good on it, by an amount that is not known
-        for a single leaf. The gains are then over the logged behaviour.
+        for a single leaf. With such a baseline, the gains are also over the logged behaviour.
         """
         found, held_out = self._found, self.log.held_out
         fitted = baseline and baseline.predictor
@@ -157,7 +163,7 @@ class DecisionSearch:
     def _cross_validated(self, plan: _Plan) -> tuple[_Found, Floats]:
         """Return the tree that is fitted on all folds, and the cross-validated policy.
 
-        In each place, that policy follows the tree that was fitted without the place's fold.
+        In the states of each fold, that policy follows the tree that was fitted without the fold.
         """
         found = self._searched(plan, _ALL, None)
         crossed = np.zeros(self.log.held_out.behaviour.shape)
@@ -231,10 +237,11 @@ class DecisionSearch:
         return self.log.advantages(0, self.log.learners).members
 
     def _guarded(self, scores: Floats) -> Floats:
-        """Penalize unsupported actions, and return the ``scores`` by the tree's actions.
+        """Penalize unsupported actions, and return ``scores`` with a column for each tree action.
 
-        An action that the log does not support in a place gets the place's lowest supported score,
-        minus the standard deviation of the reward model's errors.
+        An action is unsupported in a state if the log hardly ever has it there. It gets the lowest
+        score of that state's supported actions, minus the standard deviation of the reward model's
+        errors.
         """
         supported = self.log.held_out.supported
         worst = scores.min(axis=1, keepdims=True, where=supported, initial=scores.max())
@@ -252,22 +259,30 @@ class DecisionSearch:
         )
 
     def _by_option(self, table: Floats) -> Floats:
-        """Convert a value for each action into each option's expected value under the rules."""
+        """Convert a value for each action into an expected value for each option.
+
+        Option i takes action i as often as the hard rules allow, and otherwise falls back on the
+        other actions in a fixed order.
+        """
         shape = self._rules.shape
         chosen = (self._rules.greedy(np.broadcast_to(x, shape).copy()) for x in self._rankings)
         return np.column_stack([(p * table).sum(axis=1) for p in chosen])
 
     def _with_actions(self, root: Node) -> Node:
-        """Convert each leaf's weights on the options into probabilities of actions."""
+        """Convert each leaf's probabilities of the options into probabilities of actions.
+
+        Option i takes action i as often as the rules that hold in every state allow.
+        """
         vertices = np.vstack([self._common.greedy(ranking[None]) for ranking in self._rankings])
         for leaf in leaves_of(root):
             root = replaced(root, leaf, Leaf(leaf.p @ vertices, self._rankings[leaf.p.argmax()]))
         return root
 
     def _policy(self, found: _Found) -> Floats:
-        """Return the tree's (places, A) probabilities, with a column for each action of the log.
+        """Return the tree's action probabilities for each state in each fold.
 
-        The probability of an action that the log lacks is dropped.
+        The columns are the log's actions. The probability of an action that the log lacks is
+        dropped.
         """
         p = within_rules(self._rules, *decisions(self._with_actions(found.chosen.root), found.x))
         table = np.zeros((len(p), self.log.design.n_actions + 1))

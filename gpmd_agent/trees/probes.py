@@ -1,11 +1,12 @@
 """Makes probes, which are observations for checking an export, from the tree's own tests.
 
-Each test is probed on both sides of its threshold, on each category, and on a missing value. The
-other cells of a probe are drawn from the values that route the probe to that test.
+For each test of the tree, there are probes with a value on each side of its threshold, with each
+category, and with a missing value. The values of a probe's other features are drawn so that the
+probe reaches that test.
 """
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from copy import deepcopy
 from random import Random
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpmd_agent.oracle.oracle import Oracle
+from gpmd_agent.policies.reader import Observations
 from gpmd_agent.problems.rows import RowBatch
 from gpmd_agent.readers.values import as_seen
 from gpmd_agent.regularizers.terms import Terms
@@ -21,6 +23,7 @@ from gpmd_agent.trees.features import Feature, Path, entry, with_entry
 from gpmd_agent.trees.nodes import Node, Split, Test, decisions, routed
 from gpmd_agent.trees.spellings import texts_like
 from gpmd_envs.numerics.arrays import Bools
+from gpmd_envs.play.adapters import Observation
 
 # The largest number of a model's states that are probed in each leaf.
 _STATES_IN_A_LEAF = 200
@@ -34,14 +37,15 @@ class Probe(NamedTuple):
 
     observation: Any
     action: int
-    # The feature whose cell has one of the log's raw spellings, or None if no cell has.
+    # If one of the probe's cells is text in the log's own notation, such as "$1,111", this is the
+    # feature of that cell. Otherwise it is None.
     spelled: Feature | None = None
-    mask: Bools | None = None  # For an export that takes the mask.
+    mask: Bools | None = None  # The action mask, if the exported code takes one.
 
 
 class _Cell(NamedTuple):
     raw: Any
-    code: float  # The feature's value for this cell.
+    code: float  # The number that ``Feature.of`` encodes ``raw`` as, which the tree's tests use.
 
 
 def probes_for(root: Node, domain: Domain) -> list[Probe]:
@@ -60,7 +64,7 @@ def probes_for(root: Node, domain: Domain) -> list[Probe]:
     spelled: list[Feature | None] = []
     for place, reaching in _tests_with_cells(root, options):
         for i in [place] if place in options else options:
-            trials: list[tuple[Any, Feature | None]] = [(cell.raw, None) for cell in options[i]]
+            trials: list[tuple[object, Feature | None]] = [(cell.raw, None) for cell in options[i]]
             if place not in options:  # The test is on a scorecard's points.
                 trials *= 1 + _FOR_POINTS // len(options) // max(len(trials), 1)
             for raw, spelled_as_logged in trials + [
@@ -82,7 +86,7 @@ def with_masks(probes: list[Probe], root: Node, domain: Domain) -> list[Probe]:
     masks = rng.random((len(probes), len(upper))) < rng.random((len(probes), 1))
     masks[np.arange(len(probes)), rng.choice(np.flatnonzero(upper), len(probes))] = True
     seen = [probe.observation for probe in probes]
-    batch: Any
+    batch: Observations
     if isinstance(domain, RowDomain):
         batch = _RowMaker(domain).batch(seen)
     else:
@@ -102,7 +106,10 @@ def _listed_states(root: Node, domain: ListDomain) -> Iterator[Probe]:
 def _tests_with_cells(
     node: Node, options: dict[int, list[_Cell]]
 ) -> Iterator[tuple[int, dict[int, list[_Cell]]]]:
-    """Yield the feature index of each test, with every feature's cells that reach the test."""
+    """For each test, yield its feature's index and the candidate values that can reach the test.
+
+    ``options`` has the candidate values of each feature, keyed by the feature's index.
+    """
     if not isinstance(node, Split):
         return
     place = node.test.feature
@@ -125,14 +132,17 @@ def _numbers_around(tests: Sequence[Test]) -> list[float]:
 
 
 class _RowMaker:
-    """Makes probes for a tree that takes a log's rows. Cells that it does not test are missing."""
+    """Makes probes for a tree whose observations are a log's rows.
+
+    A probe has a missing value for each feature that the tree does not test.
+    """
 
     def __init__(self, domain: RowDomain) -> None:
         self.domain = domain
         self._kinds = dict(zip(domain.widths, domain.problem.kinds, strict=True))
 
     def cells(self, feature: Feature, tests: Sequence[Test]) -> list[_Cell]:
-        raw: list[Any] = [None]
+        raw: list[Hashable] = [None]
         if feature.categories is None:
             raw += [0, 1] if feature.flag else _numbers_around(tests)
         else:
@@ -143,19 +153,19 @@ class _RowMaker:
         codes = feature.of(as_seen(raw, self._kinds[feature.path[0]]))
         return list(map(_Cell, raw, codes.tolist()))
 
-    def observation(self, cells: Mapping[int, Any]) -> dict[Any, Any]:
+    def observation(self, cells: Mapping[int, object]) -> dict[Hashable, object]:
         paths = {feature.path: cells.get(i) for i, feature in enumerate(self.domain.features)}
         return {name: _nested(_below(paths, name)) for name in self.domain.widths}
 
-    def batch(self, rows: Sequence[dict[Any, Any]]) -> RowBatch:
+    def batch(self, rows: Sequence[dict[Hashable, object]]) -> RowBatch:
         return RowBatch({name: [row[name] for row in rows] for name in self.domain.widths})
 
 
-def _below(cells: Mapping[Path, Any], step: object) -> dict[Path, Any]:
+def _below(cells: Mapping[Path, object], step: object) -> dict[Path, object]:
     return {path[1:]: cell for path, cell in cells.items() if path[:1] == (step,)}
 
 
-def _nested(cells: Mapping[Path, Any]) -> Any:
+def _nested(cells: Mapping[Path, object]) -> object:
     """Return the smallest nested list or dict that has each of the ``cells`` at its path."""
     steps: list[Any] = [path[0] for path in cells if path]
     if not steps:
@@ -186,5 +196,5 @@ class _ValueMaker:
             value = with_entry(value, self.domain.features[i].path, cell)
         return value
 
-    def batch(self, values: Sequence[Any]) -> list[Any]:
+    def batch(self, values: Sequence[object]) -> list[Observation]:
         return [(self.domain.spaces.observations.key(value), None) for value in values]

@@ -4,8 +4,7 @@ The user's names and labels appear only inside literals.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
@@ -30,7 +29,8 @@ _CELL = '''def _cell(value, *path):
         return value.strip().strip("\\0\\u200b\\ufeff")
     return None if str(value).lower() in ("none", "nan", "<na>", "nat") else value
 '''
-# The version of ``_CELL`` for a model's states, whose labels are exact and may differ in structure.
+# The replacement for ``_CELL`` if the observations are a model's states. Their labels are used as
+# they are, with no cleaning, and may differ in structure.
 _PART = '''def _cell(value, *path):
     """The entry of a state that ``path`` leads to, or None if it has none there."""
     for step in path:
@@ -160,7 +160,7 @@ def as_python(root: Node, domain: Domain, takes_mask: bool = False) -> str:
     return "\n\n".join(parts)
 
 
-def action_value(domain: Domain, action: int) -> Any:
+def action_value(domain: Domain, action: int) -> object:
     """Return the value that the exported function gives for an action: its name, or itself."""
     if domain.action_names:
         return domain.action_names[action]
@@ -187,7 +187,7 @@ def _reading(feature: Feature, domain: Domain) -> str:
     return f"_number({feature.name!r}, {cell}{f', {_literal(words)}' * bool(words)})"
 
 
-def _steps(feature: Feature, domain: Domain) -> list[Any]:
+def _steps(feature: Feature, domain: Domain) -> list[Hashable]:
     """Return the path by which the exported ``_cell`` finds the feature in an observation.
 
     A log's row may be given as a mapping, as a sequence, or as a bare cell if the log has only one
@@ -201,7 +201,7 @@ def _steps(feature: Feature, domain: Domain) -> list[Any]:
     return [(feature.path[0], position), *feature.path[1:]]
 
 
-def _plain(value: object) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
     if isinstance(value, dict | Record):

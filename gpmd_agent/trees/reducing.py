@@ -1,4 +1,4 @@
-"""Strips from a tree the log's data that it does not need, before it is saved or exported."""
+"""Removes the logged data that a tree does not need, before the tree is saved or exported."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
@@ -62,8 +62,8 @@ def reduced(root: Node, domain: Domain) -> tuple[Node, Domain]:
 def _with_named_categories(feature: Feature, tests: Sequence[Test]) -> Feature:
     """Return the feature with only the categories that the ``tests`` name.
 
-    A dropped category counts as an unknown one, which takes the same branches. Two kinds of
-    category are kept although no test names them:
+    A dropped category is then read as an unknown category. No test names either, so the tree's
+    decisions do not change. Two kinds of category are kept although no test names them:
 
     - A category that would be read as a named one if it were dropped, as "07" would be read as "7".
     - A category that equals the column's name, because the SQL export must know about it.

@@ -13,7 +13,8 @@ from gpmd_envs.numerics.arrays import Floats
 
 # The number of passes over the conditions. The first pass adds them, and later passes replace them.
 _PASSES = 3
-# The absolute number of points of the condition with the largest coefficient.
+# The regression coefficients are scaled and rounded to integer points, so that the largest has this
+# absolute value.
 _MOST_POINTS = 9
 
 

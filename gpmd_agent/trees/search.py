@@ -5,8 +5,9 @@ al., 2011). Its errors are weighted either by the teacher's Q (as in VIPER; Bast
 all equally. The better trees are then evaluated for longer and longer, on common random numbers
 (successive halving).
 
-If the action mask is found to depend on a few entries of the observation, every tree gets the tests
-that keep the mask. Such a tree can be exported without the mask.
+If the action mask is found to depend on a few entries of the observation, every tree gets extra
+tests on those entries, so that it never takes a masked action. Such a tree can be exported without
+the mask.
 """
 
 from collections.abc import Callable
@@ -37,9 +38,10 @@ from gpmd_agent.trees.splitting import Bins
 from gpmd_agent.trees.trials import Demonstrations, Trials, regrets
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-# The smallest number of turns that a search plans. Each turn proposes one tree.
+# The search runs in turns, each of which proposes and evaluates one tree. It plans at least this
+# many turns.
 _FEWEST_TURNS = 24
-# The largest number of turns that a search plans.
+# The search plans at most this many turns, and so proposes at most this many trees.
 _MOST_TURNS = 120
 # The number of best trees that go on to successive halving.
 _FINALISTS = 8
@@ -47,19 +49,24 @@ _FINALISTS = 8
 _FITS = 1 / 3
 # The share of the return that may be given up to get leaves that do not randomize.
 _NEGLIGIBLE = 0.02
-_PLAIN = 5  # Up to this turn, fits randomize neither the rows' weights nor the root's features.
-# The share of the search's steps that the teacher plays.
+# Up to this turn, trees are fitted without randomization. After it, the training states get random
+# weights, and the root may test only a random half of the features.
+_PLAIN = 5
+# The share of the search's environment steps that is spent on running the teacher.
 _TEACHER_SHARE = 0.02
-# The share of the search's steps that the finalists play.
+# The share of the search's environment steps that is spent on successive halving of the best trees.
 _FINALISTS_SHARE = 0.3
-# The largest number of mixtures of the best tree and its teacher that are tried.
+# If the best tree leaves part of a budget unspent, its leaves are mixed with the teacher's action
+# probabilities. At most this many mixing weights between 0 and 1 are tried.
 _MIXTURES = 4
 # When a mixture is over a budget, the teacher's share in it is multiplied by this factor.
 _RETREAT = 0.8
 _MOST_STATES = 20_000  # The largest number of pooled states that a tree is fitted on.
-# The extra loss of an action that a rule would overrule, as a multiple of the largest loss.
+# If a hard rule or the mask would overrule an action in a state, the action gets an extra loss
+# there. The extra loss is this multiple of the largest loss.
 _FORBIDDEN = 5.0
-# The tests that keep a mask may take at most this share of the leaves.
+# The tree that describes how the action mask depends on the observation may have at most this share
+# of the allowed number of leaves.
 _MASK_SHARE = 0.5
 
 
@@ -104,7 +111,8 @@ class Search:
         turns = int(np.clip(spare / max(self.trials.fewest, 1e-9), _FEWEST_TURNS, _MOST_TURNS))
         for turn in range(turns):
             if turn > _PLAIN and self.trials.steps > (1 - _FINALISTS_SHARE) * steps:
-                # A trial plays whole runs, so it may take more steps than were planned for it.
+                # An evaluation cannot stop partway through an episode, so the earlier turns may
+                # have used more steps than were planned for them.
                 break
             best = self._ranked(self.tried)
             root = (
@@ -124,7 +132,12 @@ class Search:
         return self._deterministic_if_as_good(chosen, size, seed).root
 
     def finished(self, root: Node) -> Node:
-        """Return a tree's final form, and note in the domain whether its tests keep the mask."""
+        """Return the tree with the extra tests that make it obey the action mask, if possible.
+
+        That requires a learned mask that matches every mask observed so far, and enough spare
+        leaves. Otherwise ``root`` is returned unchanged. ``domain.mask_features`` records which
+        case holds.
+        """
         mask, domain = self._mask, self.trials.domain
         keeping = self._keeping(root)
         if not (mask and mask.fits(*self._masks_seen()) and len(leaves_of(keeping)) <= self.leaves):
@@ -134,7 +147,11 @@ class Search:
         return keeping
 
     def _learned_mask(self, steps: float) -> LearnedMask | None:
-        """Learn the mask from the teacher's states, and from those that random actions lead to."""
+        """Learn how the action mask depends on the observation, or return None.
+
+        The examples are the states that the teacher visited, and the states that a random policy
+        visits in ``steps`` steps.
+        """
         trials = self.trials
         most = int(_MASK_SHARE * self.leaves)
         has_masks = trials.domain.masked and trials.sampled and trials.masks_seen
@@ -152,7 +169,10 @@ class Search:
         return self._mask.written_into(root) if self._mask else root
 
     def _sized(self, turn: int) -> Node:
-        """Fit a tree that leaves room for the tests that keep the mask."""
+        """Fit a tree, and add the tests that make it obey the action mask.
+
+        If the result has too many leaves, a smaller tree is fitted.
+        """
         leaves = self.leaves
         while True:
             root = self._keeping(self._fitted(turn, leaves))
@@ -169,9 +189,9 @@ class Search:
     def _with_slack_spent(self, tree: _Tried, steps: float, seed: int) -> _Tried:
         """Move each leaf towards the teacher's mean action probabilities, as far as budgets allow.
 
-        The teacher spends up to its limits, so a tree that imitates it fully can seldom be shown to
-        keep them. The size of the move is chosen by assuming that the costs change linearly between
-        ``tree`` and the full imitation.
+        The teacher's costs are at the budgets' limits, so noisy estimates can seldom show that a
+        tree that imitates the teacher fully is within them. The size of the move is chosen by
+        assuming that the costs change linearly between ``tree`` and the full imitation.
         """
         if not self._limits.size or self._excess(tree):
             return tree
@@ -245,9 +265,10 @@ class Search:
     def _fitted(self, turn: int, leaves: int) -> Node:
         """Fit a tree to the demonstrations.
 
-        The loss cycles with the ``turn``. After turn ``_PLAIN``, the rows also get random weights
-        and the root may test only a random half of the features. Some late turns refine the best
-        tree so far.
+        Successive turns cycle through three losses: the regret under the teacher's Q, the
+        disagreement with the teacher's policy, and a mix of both. After turn ``_PLAIN``, the states
+        also get random weights and the root may test only a random half of the features. Some late
+        turns refine the best tree so far.
         """
         demos = self._demos()
         rng = self.rng
@@ -255,7 +276,9 @@ class Search:
         disagreement = demos.p.max(axis=1, keepdims=True) - demos.p
         typical = demos.weights @ regret.max(axis=1) / demos.weights.sum() or 1.0
         losses = [regret, disagreement, np.sqrt(regret / typical) + disagreement / 4][turn % 3]
-        if self._limits.size and turn % 3 == 0:  # The teacher's Q may leave out the costs.
+        # The teacher's Q may not account for the budgets' costs, but its policy does. So the
+        # disagreement with that policy is added to the regret.
+        if self._limits.size and turn % 3 == 0:
             losses = regret / typical + rng.exponential() * disagreement
         weights = demos.weights * (rng.exponential(size=len(losses)) if turn > _PLAIN else 1.0)
         # The regression targets are clipped, so that very bad actions, which no leaf would take
@@ -326,7 +349,7 @@ class Search:
 
 
 def _likely_most(tree: _Tried) -> Floats:
-    """Return a cautious value of each cost, halfway from its estimate to its interval's top."""
+    """Return each cost's midpoint between its estimate and its upper confidence bound."""
     highs = np.array([high for _, high in tree.result.cost_intervals])
     return (tree.result.costs + highs) / 2
 

@@ -1,6 +1,7 @@
 """Collects the ways in which a log writes its cells as text, which an export must be able to read.
 
-Numbers are reduced to digit patterns, so that the spellings do not reveal any row's numbers.
+Each such text is called a spelling. In a numeric column the digits are replaced, so that "$2,749"
+becomes "$1,111" and the spellings do not reveal any row's numbers.
 """
 
 import re
@@ -9,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 from gpmd_agent.problems.columns import RAREST
-from gpmd_agent.readers.values import is_numeric, value_of
+from gpmd_agent.readers.values import Cells, is_numeric, value_of
 from gpmd_agent.trees.features import Feature
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
@@ -24,7 +25,7 @@ _MOST_SPELLINGS = 1000
 _DIGIT = re.compile(r"(?<=[\d.,])0|(?!0)\d")
 
 
-def spellings_among(feature: Feature, cells: Any, rows: Floats) -> list[str]:
+def spellings_among(feature: Feature, cells: Cells, rows: Floats) -> list[str]:
     """Return the distinct texts in a feature's column, the most common first.
 
     ``rows`` has the number of the log's rows that each of the ``cells`` stands for.
@@ -47,7 +48,11 @@ def masked_numbers(texts: Iterable[str]) -> list[str]:
 
 
 def texts_like(spelling: str) -> Iterator[str]:
-    """Yield cells for checking a spelling. A number's pattern gives a small and a large number."""
+    """Yield texts in the notation of ``spelling``, on which exported code is checked.
+
+    A word gives only itself. A number's pattern, such as "$1,111", also gives the largest number
+    with that pattern, "$9,999".
+    """
     yield spelling
     if not is_word(spelling):
         yield _with_digit(spelling, 9)

@@ -16,7 +16,9 @@ _BINS = 64
 _EXACT_IN_SINGLE = 2**24
 # The largest relative error by which a database rounds a number. MySQL's FLOAT shows six digits.
 _ROUNDING = 5e-6
-# A test pays ``label_price`` for at most this many extra labels, since the list is long by then.
+# A test on a categorical feature is penalized by ``label_price`` for each category that it names
+# after the first. The penalty stops growing after this many extra categories, because a few more
+# hardly make a long list harder to read.
 _PRICED_LABELS = 6
 
 
@@ -26,8 +28,8 @@ class Bins:
     Bin 0 holds missing values. For a categorical feature, bin 1 holds the values that are not among
     its categories, and category k has bin k + 2.
 
-    Each label that a test lists after its first must add the share ``label_price`` of the best
-    gain.
+    ``label_price`` favours tests that name few categories. For each category after the first, a
+    test's gain is reduced by ``label_price`` times the best gain of any test.
     """
 
     def __init__(self, features: Sequence[Feature], x: Floats, label_price: float = 0.0) -> None:
@@ -77,7 +79,9 @@ class Bins:
         sums = self.histograms(rows, values, usable)
         total = sums[0].sum(axis=0)
         labelled = self._labelled[usable]
-        listed = sums[..., -1] > 0  # The bins that a test can list.
+        # The bins that a test can select by value. Empty bins, missing values and unknown
+        # categories are excluded.
+        listed = sums[..., -1] > 0
         listed[:, 0] = False
         listed[labelled, 1] = False
         # A test holds for the first few bins in some order. Numeric bins have their natural order.
@@ -90,7 +94,8 @@ class Bins:
         counts = listed[own].sum(axis=1)
         firsts = sums[own[:, None], orders].cumsum(axis=1)
         absent = sums[own, 0]
-        # Missing values may always fail the test. If there are any, they may also pass it.
+        # Each candidate test has a variant that sends missing values to its "no" side. If the
+        # feature has missing values, a second variant sends them to the "yes" side.
         options = np.column_stack([counts >= 0, absent[:, -1] > 0])
         i, last, missing = np.nonzero(np.isfinite(np.sort(keys))[..., None] & options[:, None])
         sides = firsts[i, last] + missing[:, None] * absent[i]
@@ -138,8 +143,9 @@ def _thresholds(values: Floats) -> Floats:
         marks = np.unique(np.quantile(values, np.linspace(0, 1, _BINS + 1)[:-1], method="lower"))
         marks = np.append(marks[marks < distinct[-1]], distinct[-1])
     edges = _decimals_between(marks[:-1], marks[1:])
-    # If the marks are quantiles, other values lie between them. A threshold that falls on or near a
-    # value moves to the middle of the gap between its two neighbouring values.
+    # If ``marks`` holds only quantiles, other values lie between them, and a threshold may fall on
+    # or near such a value. That threshold is moved to the middle of the gap between its two
+    # neighbouring values.
     above = distinct.searchsorted(edges, "right").clip(1, len(distinct) - 1)
     low, high = distinct[above - 1], distinct[above]
     near = np.minimum(edges - low, high - edges) <= _ROUNDING * np.abs(edges)

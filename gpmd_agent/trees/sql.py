@@ -6,7 +6,6 @@ would misread.
 """
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 from sqlglot import exp
@@ -14,7 +13,7 @@ from sqlglot import exp
 from gpmd_agent.trees.domains import Domain
 from gpmd_agent.trees.nodes import Leaf, Node, Split, Test, leaves_of
 from gpmd_agent.trees.sql_columns import Guard, column_for
-from gpmd_agent.trees.sql_terms import SqlTerms, literal, sql_value
+from gpmd_agent.trees.sql_terms import Expr, SqlTerms, literal, sql_value
 from gpmd_agent.trees.text import KEEPS_MASK, number
 
 # MySQL would read the double-quoted column names of standard SQL as strings. It cannot parse this
@@ -44,7 +43,7 @@ def as_sql(root: Node, domain: Domain, dialect: str | None, takes_mask: bool = F
     }
     actions = action_values(root, domain, takes_mask)
 
-    def flag_in(action: int, texts: Sequence[str]) -> Any:
+    def flag_in(action: int, texts: Sequence[str]) -> Expr:
         return terms.call("LOWER", terms.text(terms.column(flags[action]))).isin(*texts)
 
     def result(leaf: Leaf, indent: str) -> str:
@@ -106,7 +105,7 @@ def mask_columns(domain: Domain) -> dict[int, str]:
     return {action: f"allowed_{sql_value(labels[action])}" for action in allowed}
 
 
-def _any(conditions: Sequence[Any]) -> Any:
+def _any(conditions: Sequence[Expr]) -> Expr:
     """Join conditions by OR in a balanced tree, since databases limit an expression's depth."""
     half = len(conditions) // 2
     return exp.or_(_any(conditions[:half]), _any(conditions[half:])) if half else conditions[0]
@@ -125,7 +124,9 @@ def _guards_of_own_text(source: str, terms: SqlTerms) -> Iterator[Guard]:
         yield Guard(reason, terms.call("LENGTH", "\\x").neq(2))
 
 
-def action_values(root: Node, domain: Domain, takes_mask: bool = False) -> dict[int, Any]:
+def action_values(
+    root: Node, domain: Domain, takes_mask: bool = False
+) -> dict[int, str | int | float | None]:
     """Return the SQL result for each action that the tree takes.
 
     A ``CASE`` expression has a single type, so if any result is text, all are converted to text.

@@ -9,7 +9,7 @@ import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Sequence
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from sqlglot import exp
@@ -18,7 +18,7 @@ from gpmd_agent.readers.values import value_of
 from gpmd_agent.trees.domains import Domain, RowDomain
 from gpmd_agent.trees.features import Feature
 from gpmd_agent.trees.nodes import Test
-from gpmd_agent.trees.sql_terms import PADDING, SqlTerms, joined, literal, sql_value
+from gpmd_agent.trees.sql_terms import PADDING, Expr, SqlTerms, joined, literal, sql_value
 from gpmd_agent.trees.text import chosen, number
 from gpmd_envs.files.cells import label as typed_label
 
@@ -34,14 +34,16 @@ _LAST_DECOMPOSABLE = 0x2FA1D
 
 
 class Guard(NamedTuple):
-    """The query fails if ``condition`` holds. The ``reason`` is written beside it as a comment.
+    """A check that makes the query fail if ``condition`` holds.
+
+    ``reason`` is written beside the check as an SQL comment.
 
     A reason must not contain a quotation mark, because DuckDB would then alter the spaces in later
     string literals.
     """
 
     reason: str
-    condition: Any
+    condition: Expr
 
 
 def column_for(
@@ -70,7 +72,7 @@ class SqlColumn(ABC):
         self.lower = terms.call("LOWER", terms.call("TRIM", self.text))
 
     @abstractmethod
-    def condition(self, test: Test) -> Any: ...
+    def condition(self, test: Test) -> Expr: ...
 
     @abstractmethod
     def guards(self) -> Iterator[Guard]: ...
@@ -96,7 +98,7 @@ class SqlColumn(ABC):
 class _Numbers(SqlColumn):
     """A column that held only plain numbers in the tree's source."""
 
-    def condition(self, test: Test) -> Any:
+    def condition(self, test: Test) -> Expr:
         assert test.threshold is not None
         value = self._value
         # NaN is above every number in some databases, and fails every comparison in others.
@@ -114,7 +116,8 @@ class _Numbers(SqlColumn):
         reason = "The cell is not a number."
         if self.terms.dialect == "mysql":
             yield Guard(reason, exp.not_(self.terms.is_number(self.lower)))
-        # This comparison converts a numeric text to a number, so only other texts are unequal.
+        # When SQLite compares a cell with the cell's cast to NUMERIC, it first converts a numeric
+        # text to a number. So the two differ only if the cell is a text that is not a number.
         elif self.terms.dialect == "sqlite":
             whole = exp.var(f"CAST({self.terms.written(self.cell)} AS NUMERIC)")
             yield Guard(reason, exp.NEQ(this=self._unless_empty, expression=whole))
@@ -123,11 +126,11 @@ class _Numbers(SqlColumn):
             yield Guard("The cell is text, or the table has no such column.", plain.neq(plain + 0))
 
     @property
-    def _unless_empty(self) -> Any:
+    def _unless_empty(self) -> Expr:
         return self.terms.call("NULLIF", self.cell, "")
 
     @property
-    def _value(self) -> Any:
+    def _value(self) -> Expr:
         if self.terms.dialect == "sqlite":
             return self._unless_empty + 0
         if self.terms.dialect == "mysql":
@@ -137,7 +140,7 @@ class _Numbers(SqlColumn):
             return exp.cast(self.lower, "DOUBLE")
         return self.cell
 
-    def _limit(self, threshold: float) -> Any:
+    def _limit(self, threshold: float) -> Expr:
         """Return the threshold as SQL, converted to the column's type where rounding matters.
 
         A single-precision REAL column stores 36.7 as a slightly larger number, which would fail the
@@ -152,9 +155,12 @@ class _Numbers(SqlColumn):
 
 
 class _SpelledNumbers(SqlColumn):
-    """A column of flags, or of numbers with words, currency signs or commas. It is read as text."""
+    """A column of Booleans, or of numbers that the log writes with extra characters or words.
 
-    def condition(self, test: Test) -> Any:
+    Examples are "$1,200" and "NA". The SQL reads the cell as text, and converts it to a number.
+    """
+
+    def condition(self, test: Test) -> Expr:
         assert test.threshold is not None
         value = exp.case(self.lower)
         for text, meaning in self._known.items():
@@ -168,7 +174,7 @@ class _SpelledNumbers(SqlColumn):
     def guards(self) -> Iterator[Guard]:
         name = self.feature.name
         yield from self._guard_of_name(name.lower() in self._known or _is_numeral(name))
-        wrong: list[Any] = [exp.not_(self.terms.is_number(self._without(_CURRENCIES + ",")))]
+        wrong: list[Expr] = [exp.not_(self.terms.is_number(self._without(_CURRENCIES + ",")))]
         if any("," in spelling for spelling in self.spellings):
             grouped = self.terms.groups_thousands(self._without(_CURRENCIES))
             wrong.append(exp.and_(self.lower.like(literal("%,%")), exp.not_(grouped)))
@@ -186,7 +192,7 @@ class _SpelledNumbers(SqlColumn):
         lowered = [form for x in absent for form in (x.lower(), x.encode().lower().decode())]
         return _FLAGS | dict.fromkeys(["", *_NAN, *lowered])
 
-    def _without(self, marks: str) -> Any:
+    def _without(self, marks: str) -> Expr:
         """Return the cell's lower-case text, with any ``marks`` that occur in the log removed."""
         text = self.lower
         for mark in marks:
@@ -198,7 +204,7 @@ class _SpelledNumbers(SqlColumn):
 class _Labels(SqlColumn):
     """A column of a model's state labels. All are known, so the query fails on any other label."""
 
-    def condition(self, test: Test) -> Any:
+    def condition(self, test: Test) -> Expr:
         found = self._among(chosen(test, self.feature))
         return exp.or_(found, self.cell.is_(exp.null())) if test.if_missing else found
 
@@ -213,11 +219,12 @@ class _Labels(SqlColumn):
             yield Guard("The collation of the column ignores case.", alike[0].eq(alike[1]))
 
     @property
-    def _label(self) -> Any:
+    def _label(self) -> Expr:
         """The cell's text, for comparison with labels.
 
-        Where no exact collation can be named, an empty string is appended. In SQLite, the result of
-        that operator no longer has the column's collation.
+        A column's collation may ignore case. If the dialect gives no way to ask for an exact
+        comparison, an empty string is appended to the text. In SQLite, the result of that
+        concatenation no longer has the column's collation.
         """
         return self.text if self.terms.compares_exactly else joined(self.text, literal(""))
 
@@ -226,10 +233,10 @@ class _Labels(SqlColumn):
         return [text for label in self.feature.categories or () for text in self._texts_of(label)]
 
     @property
-    def _is_unknown(self) -> Any:
+    def _is_unknown(self) -> Expr:
         return exp.not_(self.terms.among(self._label, self._all_texts))
 
-    def _among(self, labels: list[Hashable], also: Sequence[str] = ()) -> Any:
+    def _among(self, labels: list[Hashable], also: Sequence[str] = ()) -> Expr:
         texts = [text for label in labels for text in self._texts_of(label)]
         return self.terms.among(self._label, [*texts, *also])
 
@@ -251,7 +258,7 @@ class _Labels(SqlColumn):
 class _LoggedLabels(_Labels):
     """A log's categorical column. A label that the tree does not name is an unknown category."""
 
-    def condition(self, test: Test) -> Any:
+    def condition(self, test: Test) -> Expr:
         labels = chosen(test, self.feature)
         found = [self._among(labels, ["", *self.feature.blanks] * test.if_missing)]
         if numbers := self._numbers(labels):
@@ -262,7 +269,7 @@ class _LoggedLabels(_Labels):
         yield from self._guards_of_comparison()
         call = self.terms.call
         label = self._label
-        doubts = []
+        doubts: list[Expr] = []
         # A numeric NaN is a missing value, but the word "nan" may be a label.
         if any(test.if_missing for test in self.tests):
             doubts.append(self.lower.isin(*_NAN))
@@ -281,7 +288,7 @@ class _LoggedLabels(_Labels):
             yield Guard(reason, exp.and_(self._is_unknown, exp.or_(*doubts)))
 
     @property
-    def _label(self) -> Any:
+    def _label(self) -> Expr:
         return self.terms.stripped(self.text)
 
     @property
@@ -289,8 +296,11 @@ class _LoggedLabels(_Labels):
         return [*super()._all_texts, "", *self.feature.blanks]
 
     @property
-    def _number(self) -> Any:
-        """The cell as a number, or NULL. Its text is not enough, since NUMERIC writes 2 as 2.00."""
+    def _number(self) -> Expr:
+        """The cell as a number, or NULL if it is not a number.
+
+        Numeric labels cannot be compared as text, because a NUMERIC column may write 2 as "2.00".
+        """
         value = exp.case()
         for word, flag in _FLAGS.items():
             value = value.when(self.terms.among(self.lower, [word]), literal(flag))
@@ -322,10 +332,11 @@ def _widened(value: float) -> float:
     return float(np.float32(value))
 
 
-def _exact_literal(value: float) -> Any:
+def _exact_literal(value: float) -> Expr:
     """Return an SQL expression for exactly this double.
 
-    ``literal`` treats a number as a label, and would shorten the result of ``_widened``.
+    ``literal`` treats a number as a label. It would therefore shorten a double that came from
+    single precision, such as 0.10000000149011612, to 0.1.
     """
     return literal(value) if sql_value(value) == value else exp.cast(literal(repr(value)), "DOUBLE")
 

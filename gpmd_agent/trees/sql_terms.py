@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 from sqlglot import exp
 from sqlglot.dialects import Dialect, Dialects
@@ -10,6 +10,12 @@ from sqlglot.dialects import Dialect, Dialects
 from gpmd_agent.trees.text import number
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.writing import label_text
+
+# The type of any SQL expression. Older versions of sqlglot do not have ``exp.Expr``.
+if TYPE_CHECKING:
+    Expr = exp.Expr
+else:
+    Expr = exp.Expression
 
 # Other common names of dialects, mapped to their names in sqlglot.
 _ALIASES = {"postgresql": "postgres", "mariadb": "mysql", "mssql": "tsql", "sqlserver": "tsql"}
@@ -66,17 +72,17 @@ class SqlTerms:
 
     dialect: str | None
 
-    def written(self, expression: Any) -> str:
+    def written(self, expression: Expr) -> str:
         return Dialect.get_or_raise(self.dialect or _STANDARD).generate(expression)
 
-    def column(self, name: str) -> Any:
+    def column(self, name: str) -> Expr:
         # SQLite reads a double-quoted name as a string if there is no such column, so backticks are
         # used.
         if self.dialect == "sqlite":
             return exp.var("`" + _without_nul(name).replace("`", "``") + "`")
         return exp.column(exp.to_identifier(_without_nul(name), quoted=True))
 
-    def call(self, name: str, *arguments: Any) -> Any:
+    def call(self, name: str, *arguments: object) -> Expr:
         """Return a call of the SQLite function ``name``, translated to this dialect.
 
         Each argument may be an expression or a plain Python value.
@@ -86,7 +92,7 @@ class SqlTerms:
             return exp.Anonymous(this=name, expressions=given)
         return exp.func(name, *given, dialect="sqlite")
 
-    def text(self, value: Any) -> Any:
+    def text(self, value: Expr) -> Expr:
         """Cast a value of any type to text. In MySQL it is UTF-8, whatever the column's charset."""
         if self.dialect == "mysql":
             return exp.var(f"CONVERT({self.written(value)} USING utf8mb4)")
@@ -101,7 +107,7 @@ class SqlTerms:
         """
         return self.dialect == "sqlite" or self.dialect in _ESCAPES
 
-    def stripped(self, text: Any) -> Any:
+    def stripped(self, text: Expr) -> Expr:
         """Return an expression for ``text`` without its leading and trailing white space."""
         if self.dialect == "sqlite":
             return self.call("TRIM", text, self.call("CHAR", *map(ord, PADDING)))
@@ -118,7 +124,7 @@ class SqlTerms:
         """Whether ``among`` overrides a column's collation, which may ignore case and accents."""
         return self.dialect == "mysql" or self.dialect in _EXACT_COLLATIONS
 
-    def among(self, text: Any, options: list[str]) -> Any:
+    def among(self, text: Expr, options: list[str]) -> Expr:
         """Return the condition that ``text`` is one of ``options``."""
         if not options:
             return literal(0).eq(1)
@@ -131,7 +137,7 @@ class SqlTerms:
             return exp.Collate(this=text.copy(), expression=collation).isin(*literals)
         return text.isin(*literals)
 
-    def is_number(self, text: Any) -> Any:
+    def is_number(self, text: Expr) -> Expr:
         """Return the condition that a lower-case ``text`` is a plain number, like -2.5 or 1e-05."""
         if self._has_patterns:
             return self._matches(text, _NUMBER)
@@ -145,7 +151,7 @@ class SqlTerms:
             exp.not_(text.like(literal("%.%.%"))),
         )
 
-    def groups_thousands(self, text: Any) -> Any:
+    def groups_thousands(self, text: Expr) -> Expr:
         """Return the condition that the commas in ``text`` are thousands separators.
 
         ``text`` is assumed to be a valid number once its commas are removed.
@@ -167,13 +173,13 @@ class SqlTerms:
     def _has_patterns(self) -> bool:
         return self.dialect not in (None, "sqlite", "tsql")
 
-    def _matches(self, text: Any, pattern: str) -> Any:
-        if self.dialect == "mysql":  # MariaDB has only the operator.
+    def _matches(self, text: Expr, pattern: str) -> Expr:
+        if self.dialect == "mysql":  # MariaDB has the REGEXP operator, but no REGEXP_LIKE function.
             return exp.paren(exp.var(f"{self.written(text)} REGEXP '{pattern}'"))
         return exp.RegexpLike(this=text.copy(), expression=literal(pattern))
 
-    def failing_if(self, condition: Any) -> Any:
-        """Return an expression that makes the query fail if ``condition`` holds, and is else false.
+    def failing_if(self, condition: Expr) -> Expr:
+        """Return an expression that fails the query if ``condition`` holds, and is false if not.
 
         Standard SQL cannot raise an error. The expression causes an overflow instead, by taking the
         absolute value of the smallest 64-bit integer.
@@ -182,18 +188,18 @@ class SqlTerms:
         return self.call("ABS", literal(-_LARGEST_INTEGER) - one) < 0
 
 
-def joined(first: Any, second: Any) -> Any:
+def joined(first: Expr, second: Expr) -> Expr:
     return exp.paren(exp.DPipe(this=first.copy(), expression=second.copy()))
 
 
-def sql_value(label: Any) -> Any:
+def sql_value(label: object) -> str | int | float | None:
     """Return a label as a scalar that SQL can hold. A label with several parts becomes text."""
     label = as_label(label)
     label = label[0] if isinstance(label, tuple) and len(label) == 1 else label
     return label if isinstance(label, str | int | float | None) else label_text(label)
 
 
-def literal(label: Any) -> Any:
+def literal(label: object) -> Expr:
     value = sql_value(label)
     if value is None:
         return exp.null()

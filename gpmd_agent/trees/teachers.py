@@ -1,6 +1,9 @@
-"""Builds the ``Domain`` (features and hard rules) of a tree from each kind of teacher."""
+"""Builds the ``Domain`` (features and hard rules) of a tree from each kind of teacher.
 
-from collections.abc import Sequence
+The teacher is the policy that the tree imitates: an agent, a solution or a fit.
+"""
+
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,7 +33,7 @@ from gpmd_agent.trees.features import (
     renamed,
 )
 from gpmd_agent.trees.spellings import spellings_among
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Array, Floats
 from gpmd_envs.play.windows import is_window
 
 
@@ -65,8 +68,8 @@ def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) 
         lower = problem.oracle.form.lower
         upper = problem.oracle.form.upper
         terminal = teacher._metadata.terminal if isinstance(teacher, Solution) else problem.terminal
-    # The teacher learned in an environment with labelled states, and may not have seen the mask of
-    # every state.
+    # The teacher learned in an environment with labelled states, and may not have visited every
+    # state. The action masks of the unvisited states are then unknown.
     else:
         states: Any = Reader(problem.spaces).read_each(range(len(labels)))
         _, lower, upper = policy.distribution(states)
@@ -96,7 +99,7 @@ def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domai
     columns = {name: as_seen(cells, kind) for (name, cells), kind in pairs}
     widths = {name: len(entries_of(cells[:1000])) for name, cells in columns.items()}
     categories = [name for name, kind in zip(columns, kinds, strict=True) if kind == LABELS]
-    visits: Any = np.bincount(log.state, minlength=len(log.states)) if log else teacher.visits
+    visits: Array = np.bincount(log.state, minlength=len(log.states)) if log else teacher.visits
     if not len(visits):  # A loaded fit has no visit counts, because its rows are synthetic.
         visits = np.ones(len(RowBatch(columns)))
     found = features_of_columns(columns, categories, None if table_rules else visits)
@@ -109,7 +112,7 @@ def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domai
 
 
 def _columns(
-    teacher: Fit, headings: Sequence[Any], log: Log | None, cleaned: bool = True
+    teacher: Fit, headings: Sequence[Hashable], log: Log | None, cleaned: bool = True
 ) -> Columns:
     """Return the states of ``log`` under the teacher's headings.
 
@@ -152,7 +155,8 @@ def _with_elsewhere(table: Floats, row: Floats) -> Floats:
 def _hard(regularizer: Regularizer | None) -> Regularizer | None:
     """Return the parts of the regularizer that may hold hard rules, each with a weight of 0.
 
-    A weight of 0 removes a part's penalty, and keeps its floors and caps.
+    A weight of 0 removes a part's penalty, and keeps its lower and upper bounds on the action
+    probabilities.
     """
     parts = regularizer.parts if regularizer else ()
     kept = [

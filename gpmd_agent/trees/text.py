@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Hashable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,8 @@ from gpmd_agent.trees.nodes import Leaf, Node, Split, Test
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.writing import label_text
 
-# A comment in an export that relies on what the search found out about the mask.
+# This comment is written into exported code whose own tests obey the action mask. Those tests rely
+# on how the mask depended on the observation during the search.
 KEEPS_MASK = "These tests keep the action mask as it was when the tree was made."
 
 
@@ -87,7 +87,7 @@ def condition(test: Test, domain: Domain) -> str:
     return known + " or is missing" * test.if_missing
 
 
-def chosen(test: Test, feature: Feature) -> list[Any]:
+def chosen(test: Test, feature: Feature) -> list[Hashable]:
     categories = feature.categories or ()
     return [categories[code] for code in test.codes if code >= 0]
 
@@ -107,7 +107,7 @@ def number(value: float) -> str:
     return str(int(value)) if value == int(value) and abs(value) < 1e15 else repr(value)
 
 
-def _in_order(text: str) -> list[Any]:
+def _in_order(text: str) -> list[int | str]:
     """Return a key for natural sorting, in which "9" comes before "10"."""
     return [int(x) if i % 2 else x for i, x in enumerate(re.split("([0-9]{1,18})", text))]
 

@@ -1,9 +1,8 @@
 """The ``Tree`` class, which ``distill`` returns."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 from gpmd_agent.logs.recognizing import LogMark
 from gpmd_agent.policies.action_sampler import ActionSampler
@@ -59,11 +58,11 @@ class Tree(Predictor):
 
     @property
     def leaf_gains(self) -> list[LeafGain] | None:
-        """For a tree from a log of single decisions, each leaf's figures in the printed order.
+        """For a tree from a log of single decisions, statistics for each leaf in printed order.
 
-        Each has the leaf's ``share`` of the rows, its mean ``gain`` in those rows, and the 95%
-        ``interval`` of that gain. The gain is over the ``baseline`` of ``distill``, or else over
-        the logged behaviour. For any other tree, this is None.
+        Each entry has the leaf's ``share`` of the rows, its mean ``gain`` in those rows, and the
+        95% ``interval`` of that gain. The gain is over the ``baseline`` of ``distill``, or else
+        over the logged behaviour. For any other tree, this is None.
         """
         return self._gains.leaves if self._gains else None
 
@@ -98,7 +97,8 @@ class Tree(Predictor):
 
         If an action mask may overrule the tree, the code takes that mask as an input. The Python
         function is then ``predict(observation, action_mask)``, and the SQL reads a column
-        ``allowed_ACTION`` for each action. No mask is needed if the tree's own tests keep it.
+        ``allowed_ACTION`` for each action. No mask is needed if the tree's own tests already ensure
+        that it never takes a masked action.
 
         Args:
             path: The file to write. Its suffix chooses the format.
@@ -179,5 +179,5 @@ class Tree(Predictor):
         tree._summed_by = Criterion(gamma, average, duration=content["duration"])
         return tree
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[..., "Tree"], tuple[State, Regularizer | None]]:
         return self._restored, (self._content(), self._domain.regularizer)

@@ -1,4 +1,7 @@
-"""Trials measure a tree's return, and record what the teacher does in the states it visits."""
+"""Evaluates candidate trees, and records what the teacher would do in the states they visit.
+
+One such evaluation is called a trial. The teacher is the policy that the trees imitate.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -32,9 +35,11 @@ from gpmd_envs.spaces.batches import Values
 
 # The largest number of states of a log or a model that a tree is fitted on.
 _MOST_ROWS = 50_000
-# With a smaller batch of simulator runs than this, the overhead of each call dominates the time.
+# A ``Simulator`` steps many episodes in each call. With fewer parallel episodes than this, the
+# overhead of each call dominates the time.
 _BATCH = 100
-# The number of steps in each of the search's runs, if the criterion is the long-run average.
+# If the criterion is the long-run average, the search evaluates trees on rollouts of this many
+# steps.
 _AVERAGED_STEPS = 500
 
 
@@ -67,13 +72,14 @@ class Trials(ABC):
 
     Attributes:
         sampled: Whether a trial samples steps, which makes its result noisy.
-        steps: The number of steps charged to the search so far.
+        steps: The number of steps that count against the search's step budget so far.
         fewest: The smallest useful number of steps in a trial. A shorter trial is no faster.
         leaf_price: The loss that each additional leaf must save, as a share of the loss of a tree
             with a single leaf.
         label_price: The price of each additional label in a test, as for ``Bins``. The default only
             breaks ties.
-        masks_seen: For each trial that met masks, the features of its states and their masks.
+        masks_seen: For each trial in which observations had action masks, the feature matrix of its
+            states and their masks.
     """
 
     sampled = False
@@ -125,8 +131,9 @@ class Trials(ABC):
         x, upper = domain.encoded(for_tree)
         masks = reader.masks(for_tree)
         if masks is not None:
-            # The caps of a ``ListDomain`` already include its model's masks, so only a mask that
-            # forbids more than those caps counts as a mask.
+            # For a model's states (a ``ListDomain``), the upper bounds on the action probabilities
+            # are already zero for unavailable actions. The domain needs masks at run time only if a
+            # mask forbids an action that those bounds allow.
             allowed = upper if isinstance(domain, ListDomain) else 1
             domain.masked |= bool((allowed > masks).any())
             upper = np.minimum(upper, masks)
@@ -168,7 +175,8 @@ class _PlayedTrials(Trials):
 
     source: PlayedSource
     sampled = True
-    _length = 0.0  # The mean number of steps in a run of the teacher, or 0 before it has played.
+    # The mean length of the teacher's rollouts, or 0 before the teacher has been run.
+    _length = 0.0
 
     def mask_function(self) -> Callable[[Values], Bools | None] | None:
         return mask_function(self.source.env, self.domain.spaces.actions)
@@ -197,8 +205,9 @@ class _LogTrials(Trials):
     """Trials on a log. The gain over the teacher is estimated from its Q in the logged states."""
 
     source: LogSource
-    # The teacher's Q has estimation errors. Without these prices, the last few leaves and labels
-    # would fit nothing but those errors.
+    # The teacher's Q has estimation errors. Without a penalty for each extra leaf, and for each
+    # extra category in a test, the last few leaves and categories would fit nothing but those
+    # errors.
     leaf_price = 0.01
     label_price = 0.05
 
@@ -210,8 +219,8 @@ class _LogTrials(Trials):
         spent = np.einsum("bsa,sa,s->b", self._costs, p, demos.weights)
         teachers = np.einsum("bsa,sa,s->b", self._costs, demos.p, demos.weights)
         if isinstance(teacher, NetworkFit) and self._teachers_highs is not None:
-            # The teacher's Q has the costs subtracted at their shadow prices, so they are added
-            # back.
+            # The teacher's Q is a Lagrangian: the reward minus each cost times its shadow price.
+            # The cost terms are added back, to get the gain in reward alone.
             gain += teacher.shadow_prices @ (spent - teachers)
         spent += self._margins(p, teachers)
         value = gain + getattr(teacher, "value", 0.0)
@@ -221,9 +230,10 @@ class _LogTrials(Trials):
         """Return by how much each cost of the policy ``p`` may exceed its mean in the log.
 
         One margin covers the sampling error, since the logged states are a sample. If the teacher
-        was found under the same budgets, there is a second margin: the tree is assumed to visit the
-        same states as the teacher, and its costs to be as uncertain. On the teacher's own log only
-        the second margin applies, and on another log the larger of the two does.
+        was found under the same budgets, there is a second margin: the distance from the teacher's
+        costs in this log to their upper confidence bounds. Using it assumes that the tree visits
+        the same states as the teacher, and that its costs are equally uncertain. On the teacher's
+        own log only the second margin applies. On another log, the larger of the two applies.
 
         ``teachers`` holds the teacher's costs in this log.
         """
@@ -238,7 +248,10 @@ class _LogTrials(Trials):
 
     @cached_property
     def _teachers_highs(self) -> Floats | None:
-        """Upper bounds on the teacher's costs, or None unless it was found under these budgets."""
+        """The upper confidence bounds of the teacher's costs.
+
+        The result is None if the teacher was found under other budgets, or if a bound is infinite.
+        """
         teacher: Any = self.teacher
         if not same_sums(self.budgets, teacher._own_budgets()):
             return None
@@ -274,7 +287,10 @@ class _LogTrials(Trials):
 
     @cached_property
     def _costs(self) -> Floats:
-        """(budgets, states, tree's actions) Step costs, times the steps that each budget sums over.
+        """(budgets, states, tree's actions) The cost of one step, in each budget's own units.
+
+        Each step's cost is multiplied by the (possibly discounted) number of steps that the budget
+        sums over.
 
         An action that the log lacks is assumed to cost as much as the state's most costly action.
         """
@@ -295,7 +311,7 @@ class _LogTrials(Trials):
 def _mean_by_pair(log: Log, values: Floats) -> Floats:
     """Return the (S, A) means of the logged ``values`` for each state and action.
 
-    A pair that is not in the log gets the mean of its action over all states.
+    A state-action pair that is not in the log gets the mean of its action over all states.
     """
     shape = len(log.states), len(log.actions)
     pairs = log.state.astype(np.int64) * shape[1] + log.action
