@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from gpmd_agent.certificates.intervals import Interval
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.reading import LogReading
 from gpmd_agent.logs.recognizing import LogMark, Sketch
@@ -200,9 +201,7 @@ class Fit(Solution):
         lines = [("measured", self.basis)] * bool(self.basis)
         lines += [("value", wording.estimate_in_words(self.value, self.value_interval))]
         limits = wording.named_limits(self._budgets or restored_budgets(self._metadata.budgets))
-        intervals: Sequence[tuple[float, float] | None] = self.cost_intervals or [None] * len(
-            self.costs
-        )
+        intervals: Sequence[Interval | None] = self.cost_intervals or [None] * len(self.costs)
         budgets = wording.budget_lines(limits, list(self.costs), intervals, self.budget_status)
         return wording.aligned([*lines, ("gain", gain), *budgets])
 
