@@ -35,7 +35,8 @@ def edges_for(values: Floats, wanted: int | Sequence[float]) -> list[float]:
         cuts = np.unique(np.maximum(cuts, distinct[1]))
     if not len(cuts):
         return []
-    # Round down to few digits, which never moves a value that is on an edge out of its bin.
+    # Round the edges down to a few digits, so that they are easy to read. A bin includes its lower
+    # edge, so rounding down leaves a value that was exactly on an edge in the same bin.
     digits = 2 - math.floor(math.log10(np.diff(cuts, prepend=distinct[0]).min()))
     rounded = [round(cut, digits) for cut in cuts.tolist()]
     return [

@@ -1,8 +1,7 @@
-"""Refuses a log whose outcomes are censored, since no estimate here allows for censoring."""
+"""Refuses a log with censored outcomes, because none of the estimators corrects for censoring."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import suppress
-from typing import Any
 
 from gpmd_envs.files.cells import flag, text_of
 from gpmd_envs.files.header import OTHER, bare_name
@@ -30,7 +29,7 @@ def refuse_censoring(rows: TableRows, declared: bool) -> None:
         )
 
 
-def _marking_columns(rows: TableRows, declared: bool) -> Iterator[Any]:
+def _marking_columns(rows: TableRows, declared: bool) -> Iterator[Hashable]:
     for heading, column in rows.parts.get("censored", {}).items():
         if not all(map(_is_false, _distinct(column))):
             yield heading

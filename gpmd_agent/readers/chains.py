@@ -1,7 +1,6 @@
-"""Checks that the rows which were put together as an episode really follow one another."""
+"""Checks that each step of a logged episode starts in the state where the previous step ended."""
 
 from collections.abc import Collection, Mapping
-from typing import Any
 from warnings import warn
 
 import numpy as np
@@ -10,36 +9,39 @@ from gpmd_agent.readers.episode_columns import changes, possible_names, unused_k
 from gpmd_agent.readers.episodes import NAME_THEM, OR_BANDIT, Order
 from gpmd_agent.readers.successors import MANY
 from gpmd_envs.files.rows import TableRows
-from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Ints
 from gpmd_envs.warnings import ReadingWarning
 
 
 def check_next_states(
     state: Ints,
     following: Ints,
-    held: Mapping[str, Any],
+    held: Mapping[str, Array],
     order: Order,
     first: TableRows,
     chosen: Collection[str],
     unreadable: list[ValueError],
 ) -> None:
-    """Look for the cause if many rows do not start in the next state of the row before.
+    """Check that most rows start in the logged next state of the previous row.
 
-    If a column could put such rows in order, this raises an error that asks for the column.
-    Otherwise it warns, and rows without a column of episodes count as independent transitions.
+    If many rows do not, and some column could put them in order, this function raises an error that
+    asks the user to name that column. If no column could, the function only warns. In a log with no
+    episode column, such rows then count as independent transitions.
 
     Args:
         state: Each step's state.
         following: Each step's next state, as the log gives it.
-        held: Each step's ``terminated`` and ``truncated`` flags, and its ``row`` in the log.
-        order: The order that the steps are in.
+        held: Arrays with one entry for each step: the flags ``terminated`` and ``truncated``, and
+            ``row``, which is the step's row number in the log.
+        order: How the log's rows were sorted into steps, and where each episode begins.
         first: The log's first chunk of rows, with all their columns.
-        chosen: The roles for which the user named a column, or said that there is none.
+        chosen: The column roles, such as "episode" or "time", for which the user either named a
+            column or said that the log has none.
         unreadable: The errors of any episode or time columns that could not be read, and were
             therefore left out.
     """
     over = held["terminated"] | held["truncated"]
-    # A state without rows ends its episode, so the next row need not follow from it.
+    # A next state in which the log never acts is terminal, so the next row need not start in it.
     ends = over | (np.bincount(state, minlength=following.max() + 2) == 0)[following]
     within = ~np.append(True, over[:-1]) & (True if order.firsts is None else ~order.firsts)
     broken = np.count_nonzero(within & ~np.roll(ends, 1) & (state != np.roll(following, 1)))
@@ -82,11 +84,13 @@ def check_next_states(
 
 
 def check_unnamed_episodes(
-    held: Mapping[str, Any], first: TableRows, chosen: Collection[str]
+    held: Mapping[str, Array], first: TableRows, chosen: Collection[str]
 ) -> None:
-    """Check a log with no next states and no column of episodes, whose rows are simply chained.
+    """Check a log that has neither a next-state column nor an episode column.
 
-    The arguments are those of ``check_next_states``.
+    In such a log, each row's next state is taken from the following row. This function raises an
+    error if an unused column looks like the ids of interleaved episodes, and warns if the whole log
+    would be a single episode. The arguments are those of ``check_next_states``.
     """
     over = held["terminated"] | held["truncated"]
     early = held["row"] < len(first)
@@ -119,7 +123,7 @@ def _links(keys: Ints, state: Ints, following: Ints, ends: Bools) -> bool:
     return bool(within.mean() > MANY and follows.mean() >= 1 - MANY and moves.any())
 
 
-def _name_it(heading: Any) -> str:
+def _name_it(heading: object) -> str:
     return (
         f"if it names the episodes, use --column episode={heading} (columns= in Python), and "
         "otherwise --column episode= (None in columns=)"

@@ -1,14 +1,13 @@
 """Decides whether an empty reward is zero or missing."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
 from warnings import warn
 
 import numpy as np
 
 from gpmd_agent.readers.row_errors import RowErrors
 from gpmd_agent.readers.successors import ENDED, UNKNOWN
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.warnings import ReadingWarning
 
 # An error message lists the number of empty rewards for at most this many actions.
@@ -16,9 +15,9 @@ _ARMS_LISTED = 5
 
 
 def settled_rewards(
-    held: Mapping[str, Any],
+    held: Mapping[str, Array],
     action: Ints,
-    labels: Sequence[Any],
+    labels: Sequence[Hashable],
     successor: Ints,
     starts: Bools,
     missing: str,
@@ -27,11 +26,12 @@ def settled_rewards(
     """Return the rewards, with 0 where an empty cell means zero and NaN where it is missing.
 
     Args:
-        held: Each step's ``reward``, which is NaN where the cell is empty, and its ``row`` in the
-            log.
+        held: Arrays with one entry for each step: ``reward``, which is NaN where the cell is empty,
+            and ``row``, which is the step's row number in the log.
         action: Each step's action, as an index into ``labels``.
         labels: The labels of the actions.
-        successor: Each step's next state, or ``ENDED`` or ``UNKNOWN``.
+        successor: The index of each step's next state. It is ``ENDED`` if the step terminates its
+            episode, and ``UNKNOWN`` if the log does not show the next state.
         starts: Whether each step begins an episode.
         missing: The ``missing`` argument of ``fit``. With "error", a missing reward raises
             ``ValueError``.
@@ -46,7 +46,7 @@ def settled_rewards(
     ended = successor == ENDED
     if not ended.any():  # If no step terminates, each episode's last step counts as its end.
         ended = np.roll(starts, -1) & (successor != UNKNOWN)
-    # A step with no successor is not learned from, so its reward may be empty too.
+    # Training skips a step whose next state is unknown, so that step's reward may be empty.
     early = ~ended & (successor != UNKNOWN)
     lacking = empty & (ended if _stand_for_zero(rewards[early], action[early]) else ended | early)
     if missing == "error" and (lacking & ended).any():
@@ -83,7 +83,7 @@ def _stand_for_zero(rewards: Floats, action: Ints) -> bool:
     The arguments cover only the steps before an episode's end. Empty cells mean zero in two cases:
 
     - None of these steps has a reward other than zero.
-    - The log never writes a zero, and an action with an empty cell never has a written reward.
+    - No reward is written as zero, and each action's rewards are either all empty or all filled in.
     """
     empty = np.isnan(rewards)
     written = rewards[~empty]
@@ -91,7 +91,7 @@ def _stand_for_zero(rewards: Floats, action: Ints) -> bool:
     return bool(by_action or not written.any())
 
 
-def _by_action(empty: Bools, action: Ints, labels: Sequence[Any]) -> str:
+def _by_action(empty: Bools, action: Ints, labels: Sequence[Hashable]) -> str:
     lacking = np.bincount(action[empty], minlength=len(labels))
     taken = np.bincount(action, minlength=len(labels))
     worst = np.argsort(-lacking / np.maximum(taken, 1), kind="stable")[:_ARMS_LISTED]

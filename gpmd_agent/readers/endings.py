@@ -1,4 +1,4 @@
-"""Interprets a log's end-of-episode flags, finds padding, and checks unmarked last rows."""
+"""Interprets a log's end-of-episode flags, finds padding rows, and checks unflagged endings."""
 
 from warnings import warn
 
@@ -7,13 +7,14 @@ import numpy as np
 from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.warnings import ReadingWarning
 
-# The significance level of the tests of whether the last rows' rewards differ from the others.
+# The significance level for testing whether the rewards in the episodes' last rows differ from the
+# rewards in all other rows.
 _SIGNIFICANCE = 1e-3
 # Two reward distributions count as different only if their Kolmogorov-Smirnov distance exceeds
 # this.
 _FAR_APART = 0.3
-# If a last row's reward is this many times as large as any other row's, it counts as a final
-# outcome, even in a log that is too small for a significance test.
+# If the reward in an episode's last row is this many times as large as every reward in the earlier
+# rows, it counts as a final outcome, even in a log that is too small for a significance test.
 _FAR_LARGER = 5
 
 
@@ -33,9 +34,9 @@ def padding(firsts: Bools, terminated: Bools, rewards: Floats) -> Bools:
     """Return a mask of the rows that only pad an episode after its end.
 
     ``firsts`` marks the first row of each episode. Padding rows come after the terminating row, and
-    stay marked as terminated up to the next episode. Such rows could also be episodes of one step.
-    So if any of them has a reward other than zero, they count as padding only if they all repeat
-    the reward of the row before.
+    stay marked as terminated up to the next episode. A run of one-step episodes has the same flags,
+    so the rewards decide. If any of these rows has a reward other than zero, they count as padding
+    only if each of them repeats the reward of the previous row.
     """
     last_of_run = np.append(firsts[1:], True)
     run = np.cumsum(firsts) - 1
@@ -58,9 +59,12 @@ def padding(firsts: Bools, terminated: Bools, rewards: Floats) -> Bools:
 
 
 def check_last_rows(rewards: Floats, last: Bools, marks_endings: bool) -> None:
-    """Ask whether episodes end at the ``last`` rows, if those rows' rewards look like outcomes.
+    """Warn or raise an error if episodes stop without being marked as terminated.
 
-    The last rows have no next state. Unless they are endings, their rewards are not used.
+    ``last`` marks the final rows of such episodes. These rows have no next state, so by default
+    they count as truncated and their rewards are not used. That default gets a warning. If the
+    rewards of these rows look like final outcomes, and the log marks no termination at all
+    (``marks_endings`` is false), an error asks the user to say whether the episodes end there.
     """
     if not last.any():
         return
@@ -83,9 +87,10 @@ def check_last_rows(rewards: Floats, last: Bools, marks_endings: bool) -> None:
 def _differ_in_kind(rewards: Floats, last: Bools) -> bool:
     """Whether the rewards of the ``last`` rows look different from the other rows' rewards.
 
-    They do if they are far larger, if significantly many lie outside the range of the others, or if
-    their distribution differs. The distribution is compared only with that of the second-to-last
-    steps, so that a trend over the episode does not count as a difference.
+    ``last`` marks the final row of each episode that stops without terminating. The final rewards
+    look different if they are far larger than the other rewards, if significantly many lie outside
+    the other rewards' range, or if their distribution differs. The distribution is compared only
+    with that of the second-to-last steps, so that a trend over the episode is not counted.
     """
     from scipy import stats  # scipy.stats is slow to import, and few logs need it.
 

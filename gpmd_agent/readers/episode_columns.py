@@ -1,7 +1,7 @@
-"""Finds the column that names a log's episodes by its contents, whatever its heading."""
+"""Finds a log's column of episode ids from the column's values, whatever its heading is."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from datetime import date
 from hashlib import blake2b
@@ -12,25 +12,31 @@ import numpy as np
 from gpmd_envs.files.cells import is_number, label
 from gpmd_envs.files.header import OTHER
 from gpmd_envs.files.rows import Column, TableRows
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 
 _LIKE_AN_ID = re.compile(r"(?i:(^|[\W_])(id|no|nr|key))$|[a-z]I[dD]$")
 _LIKE_A_TIME = re.compile(r"(?i)time|date|stamp|(^|[\W_])(year|month|week|day|hour|period|ts)$")
-# A column whose heading does not look like an id needs at least this many distinct values to name
-# the episodes. A column with fewer values may hold a category, such as a region.
+# If a column's heading does not look like an id, the column needs at least this many distinct
+# values to count as episode ids. A column with fewer values may hold a category, such as a region.
 _FEWEST = 10
-EMPTY = np.iinfo(np.int64).min  # The key of an empty cell.
+EMPTY = np.iinfo(np.int64).min  # The integer that stands for an empty cell among episode ids.
 _TRIAL = 2000  # The number of first rows that are inspected to rule out most columns cheaply.
 
 
 class EpisodeColumns:
-    """Collects the columns without a role, and drops each once it cannot name the episodes."""
+    """Collects, chunk by chunk, the unused columns of a log that could hold episode ids.
+
+    A column is unused if it has no role, such as state, action or time. A column is dropped from
+    the candidates as soon as its cells show that it cannot hold episode ids.
+    """
 
     def __init__(self, rows: TableRows) -> None:
         self.headings = list(rows.parts.get(OTHER, ()))
         self._pieces: dict[Any, list[Ints]] = {}
         for name, first in unused_keys(rows, _TRIAL):
-            # Without times, interleaved episodes could not be put in order anyway.
+            # Keep a column if its equal values are consecutive. A column with many distinct values
+            # may instead identify interleaved episodes, but only a time column could put those in
+            # order.
             fine = len(np.unique(first)) > len(first) / 100 and "time" in rows.parts
             if fine or in_runs(first):
                 self._pieces[name] = []
@@ -43,15 +49,14 @@ class EpisodeColumns:
                 del self._pieces[name]
 
     def fitting(self, times: Sequence[Floats], over: Bools) -> dict[Any, Ints]:
-        """Return each row's episode number by every column that could name the episodes.
+        """Map the heading of each column that could hold episode ids to each row's episode number.
 
         The likeliest column comes first. If several columns group the rows identically, only the
         first is kept. A column qualifies under these conditions:
 
-        - The rows of each value are consecutive. Alternatively, the episodes are interleaved:
-          ``times`` repeat in the log, but not among the rows of one value.
-        - Once a row of a value is marked in ``over`` as an episode's end, no unmarked row of that
-          value follows.
+        - The rows with the same id are consecutive. Alternatively, the episodes are interleaved:
+          ``times`` repeat in the log, but not among the rows with the same id.
+        - Once ``over`` marks a row as an episode's end, no unmarked row with the same id follows.
         """
         found: dict[Any, Ints] = {}
         for name, pieces in self._pieces.items():
@@ -66,7 +71,8 @@ class EpisodeColumns:
                 fits &= in_runs(keys) or (interleaved and count < 0.8 * len(keys))
             else:
                 fits = in_runs(keys)
-            # Rows that pad an episode stay marked as ended.
+            # Padding rows stay flagged as ended, so only an unflagged row after an ending counts as
+            # a sign that the id continues past its episode.
             going_on = over[rows][:-1] & ~over[rows][1:] & ~changes([keys], rows)[1:]
             if fits and not going_on.any():
                 found[name] = keys
@@ -79,9 +85,10 @@ class EpisodeColumns:
 
 
 def unused_keys(rows: TableRows, most: int | None = None) -> Iterator[tuple[Any, Ints]]:
-    """Yield the heading and the keys of each column that has no role and does not hold times.
+    """Yield the heading and the integer keys of each column that the log does not otherwise use.
 
-    If ``most`` is given, only the first ``most`` rows are converted to keys.
+    Equal cells get equal keys, as in ``keys_of``. Columns of times and of vectors are skipped. If
+    ``most`` is given, only the first ``most`` rows are converted to keys.
     """
     for name, column in rows.parts.get(OTHER, {}).items():
         dated = isinstance(column[0], date | np.datetime64) or re.match(
@@ -96,13 +103,13 @@ def unused_keys(rows: TableRows, most: int | None = None) -> Iterator[tuple[Any,
         yield name, keys
 
 
-def possible_names(rows: TableRows, order: Ints, over: Bools) -> Iterator[Any]:
-    """Yield the headings of unused columns that look as if they name interleaved episodes.
+def possible_names(rows: TableRows, order: Ints, over: Bools) -> Iterator[Hashable]:
+    """Yield the headings of unused columns that look like the ids of interleaved episodes.
 
     The values of such a column repeat, and no value continues after a row that ``over`` marks as an
-    episode's end. In addition, either the heading looks like an id, or the column has many values
-    and one more sign: the values are words, they recur in a fixed cycle, or the log marks some
-    endings.
+    episode's end. In addition, either the heading looks like an id, or the column has many distinct
+    values and meets one more condition: the values are words, they recur in a fixed cycle, or the
+    log marks some endings. ``order`` holds the row numbers of the steps, in the order of ``over``.
     """
     for name, keys in unused_keys(rows):
         keys = keys[order]
@@ -123,7 +130,7 @@ def in_runs(keys: Ints) -> bool:
     return np.count_nonzero(keys[1:] != keys[:-1]) + 1 == len(np.unique(keys))
 
 
-def changes(columns: Sequence[Any], rows: Ints) -> Bools:
+def changes(columns: Sequence[Array], rows: Ints) -> Bools:
     """For each row in the order ``rows``, whether any column differs from the previous row."""
     changed = np.zeros(len(rows), bool)
     changed[0] = True
@@ -134,9 +141,10 @@ def changes(columns: Sequence[Any], rows: Ints) -> Bools:
 
 
 def keys_of(rows: TableRows, name: str, column: Column) -> Ints:
-    """Return an integer key for each cell of a column of episode names.
+    """Return an integer key for each cell of a column of episode ids.
 
-    A key depends on the name alone, so the chunks of a log agree without a table of all names.
+    A whole number is its own key, and any other id is hashed. An id therefore gets the same key in
+    every chunk of a log, and no table of all the ids is needed.
     """
     if isinstance(column, np.ndarray) and column.dtype.kind in "iu" and column.size == len(column):
         return column.astype(np.int64).ravel()
@@ -148,7 +156,7 @@ def keys_of(rows: TableRows, name: str, column: Column) -> Ints:
 
 
 def keys_or_empty(rows: TableRows, name: str, column: Column) -> Ints:
-    """As ``keys_of``, with ``EMPTY`` in place of an error for an empty cell."""
+    """Do what ``keys_of`` does, but give an empty cell the key ``EMPTY`` and raise no error."""
 
     def key(cell: object) -> int:
         with suppress(ValueError):
@@ -169,7 +177,7 @@ def _key(cell: object) -> int:
     return int.from_bytes(blake2b(text.encode(), digest_size=8).digest(), "little", signed=True)
 
 
-def is_like_an_id(heading: Any) -> bool:
+def is_like_an_id(heading: object) -> bool:
     return bool(_LIKE_AN_ID.search(str(heading).strip()))
 
 

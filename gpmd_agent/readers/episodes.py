@@ -1,7 +1,7 @@
 """Puts a log's rows in order, by its columns of episodes and times."""
 
-from collections.abc import Collection, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Hashable, Sequence
+from typing import NamedTuple
 from warnings import warn
 
 import numpy as np
@@ -26,24 +26,27 @@ _SAY_WHICH = (
     "to say which column does, use --column episode=NAME (columns= in Python), with no name if "
     "there is none"
 )
-# A date format is rejected if the times span this many times more than they do in another format.
+# A date format is rejected if it makes the log's time span more than this many times as long as
+# another format does.
 _MORE_COMPACT = 5
 
 
 class Order(NamedTuple):
-    rows: Any  # An index array or a slice that sorts the log's rows.
+    rows: Ints | slice  # An index array or a slice that sorts the log's rows.
     # Whether each sorted row begins an episode, or None if no column shows where episodes begin.
     firsts: Bools | None
-    by: dict[str, list[Any]]  # The headings used for sorting, under "episode" and "time".
+    # The headings of the columns that the rows are sorted by, under the keys "episode" and "time".
+    by: dict[str, list[Hashable]]
 
 
 class Episodes:
     """Collects a log's episode and time columns, chunk by chunk, and then sorts the rows by them.
 
-    ``chosen`` holds the roles for which the user named a column, or said that there is none.
-    ``optional`` means that the log can do without episode and time columns. In that case, a column
-    that was only recognized by its heading is left out if it cannot be read, and its error is kept
-    in ``unreadable``.
+    ``chosen`` holds the column roles, such as "episode" or "time", for which the user either named
+    a column or said that the log has none. ``optional`` means that the log has a next-state column,
+    and so can do without episode and time columns. In that case, a column that was only recognized
+    by its heading is left out if it cannot be read, and the reading error is kept in
+    ``unreadable``.
     """
 
     def __init__(
@@ -120,10 +123,11 @@ class Episodes:
         return Order(rows, firsts, self._by)
 
     def _by_contents(self, named: list[Ints], times: list[Floats], over: Bools) -> list[Ints]:
-        """Return the episode keys, judging the candidate columns by their contents.
+        """Choose the episode column by the columns' values, and return each row's episode key.
 
-        ``named`` holds the keys of the column that was recognized by its heading, if there is one.
-        These keys are kept unless they do not fit the rows and another column does.
+        ``named`` holds the keys of the episode column that was recognized by its heading, or is
+        empty if there is no such column. That column is kept unless it cannot split the rows into
+        ordered episodes and another column can.
         """
         found = self.candidates.fitting(times, over)
         if named:
@@ -185,7 +189,7 @@ def _count_episodes(keys: Ints, times: list[Floats], over: Bools) -> int:
     return int(np.count_nonzero(changes([keys], rows) | np.roll(over[rows], 1)))
 
 
-def _which_column(headings: list[Any]) -> ValueError:
+def _which_column(headings: list[Hashable]) -> ValueError:
     return ValueError(
         f"each of the columns {', '.join(map(repr, headings))} could name the episodes, and they "
         f"split the log into different episodes; {_SAY_WHICH}"
@@ -197,9 +201,10 @@ def _settled(
 ) -> list[Floats]:
     """Choose one format for each time column, and return the times in that format.
 
-    For the first column, a format in which the rows are already in order is preferred. Otherwise
-    the format in which the times span the shortest range is chosen. If several formats remain and
-    they sort the rows differently, this raises an error.
+    ``readings`` holds each column as parsed in every format that fits its cells. For the first
+    column, a format in which the rows are already in order is preferred. Otherwise the format in
+    which the times span the shortest range is chosen. If several formats remain and they sort the
+    rows differently, this function raises an error.
     """
     if readings:
         as_they_stand = _in_order(readings[0], keys)
@@ -230,14 +235,16 @@ def _sorting(keys: Sequence[Ints], times: Sequence[Floats]) -> Ints:
 
 
 def _in_order(readings: list[Times], keys: list[Ints]) -> Times | None:
-    """Return a reading of the times by which each episode's rows are already in order, or None.
+    """Return the parsed times under which each episode's rows are already in order, or None.
 
-    Times that leave out the year or the day may wrap around, and are then returned unwrapped.
+    ``readings`` holds one time column as parsed in each possible format. Times that leave out the
+    year or the day may wrap around, as from December to January. They are then returned unwrapped,
+    so that they keep increasing.
     """
     cycles = [each.cycle for each in readings]
     if _differ_by_day_and_month(readings) and not any(cycles):
-        # Dates often rise both as day/month and as month/day, so their order cannot decide the
-        # format.
+        # Dates often increase whether they are read as day/month or as month/day, so their order
+        # cannot decide the format.
         return None
     rows = np.lexsort(keys[::-1]) if keys else np.arange(len(readings[0].values))
     within = ~changes(keys, rows)[1:]
@@ -264,10 +271,11 @@ def _differ_by_day_and_month(readings: list[Times]) -> bool:
 
 
 def _compact(readings: list[Times]) -> list[Times]:
-    """Drop the readings in which the times span a much longer range than in another reading.
+    """Drop the date formats in which the times span a much longer range than in another format.
 
-    Mistaking days for years spreads the times over decades, which is easy to detect. Mistaking days
-    for months may not show, so day/month and month/day are kept or dropped together.
+    ``readings`` holds one time column as parsed in each possible format. Mistaking days for years
+    spreads the times over decades, which is easy to detect. Mistaking days for months may not
+    lengthen the span much, so day/month and month/day are kept or dropped together.
     """
     least = min(each.extent for each in readings)
     kept = {each.format for each in readings if each.extent <= _MORE_COMPACT * least}

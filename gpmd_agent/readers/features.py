@@ -1,6 +1,6 @@
-"""A log's states or actions, which may be spread over columns, some of them binned."""
+"""Reads a log's states or actions, which may have several columns, and bins numeric columns."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 from warnings import warn
@@ -27,14 +27,21 @@ _FEWEST = 30
 
 
 class Layout(NamedTuple):
-    """The name of each entry of a label, and the entry's bin edges, or None if it is not binned."""
+    """The components of a log's states or actions.
+
+    ``names`` has the name of each component, which is usually a column's heading. ``edges`` has
+    each component's bin edges, or None for a component that is not binned.
+    """
 
     names: list[Any]
     edges: list[list[float] | None]
 
 
 class Features:
-    """Collects the columns of ``roles`` that share their labels, such as state and next state.
+    """Collects a log's state columns or action columns, and numbers the distinct states or actions.
+
+    ``roles`` is either ("state", "next_state") or ("action",). States and next states are numbered
+    together, so that a state has the same index in both roles.
 
     Attributes:
         empty_cell: An error that names the first empty cell in a state, or None. It is stored for
@@ -43,7 +50,9 @@ class Features:
             column is binned.
     """
 
-    def __init__(self, roles: Sequence[str], rows: TableRows, bins: Mapping[str, Any]) -> None:
+    def __init__(
+        self, roles: Sequence[str], rows: TableRows, bins: Mapping[str, int | list[float]]
+    ) -> None:
         self.roles = [role for role in roles if role in rows.parts]
         self.headings = list(rows.parts[roles[0]])
         if any(len(rows.parts[role]) != len(self.headings) for role in self.roles):
@@ -55,7 +64,7 @@ class Features:
         self.binned_range: tuple[float, float] | None = None
         self._categories = [x for x in self.headings if x in rows.categories]
         self._gatherers = [Gatherer(len(self.roles)) for _ in self.headings]
-        self._pieces: list[list[list[Any]]] = [[[] for _ in self.roles] for _ in self.headings]
+        self._pieces: list[list[list[Floats]]] = [[[] for _ in self.roles] for _ in self.headings]
         self._optional: list[Bools] = []
 
     def add(self, rows: TableRows, optional: Bools) -> None:
@@ -78,10 +87,11 @@ class Features:
                         raise error
                     self.empty_cell = self.empty_cell or error
 
-    def finish(self, order: Any) -> tuple[States, list[Ints], Layout]:
-        """Return the distinct labels, an array of label indices for each role, and the layout.
+    def finish(self, order: Ints | slice) -> tuple[States, list[Ints], Layout]:
+        """Return the distinct states or actions, each row's index into them, and their ``Layout``.
 
-        ``order`` sorts the rows of the index arrays.
+        There is one array of indices for each of ``roles``, such as state and next state. ``order``
+        sorts the rows of the index arrays.
         """
         entries = []
         layout = Layout([], [])
@@ -109,12 +119,12 @@ class Features:
         by_name = dict(zip(layout.names, coded, strict=True))
         return States(by_name, self._decimal, self._categories), places, layout
 
-    def _check_spelling(self, heading: Any, labels: list[Any]) -> None:
+    def _check_spelling(self, heading: Hashable, labels: list[Any]) -> None:
         """Report labels that look alike: with a warning for states, and an error for actions.
 
-        Two spellings of a state only split its rows, but two spellings of an action would compete
-        with each other. Actions of a single letter, such as ``a`` and ``A``, only get the warning,
-        since they usually differ in case on purpose.
+        Two spellings of a state only divide that state's data in two. Two spellings of an action
+        would become two actions, between which the policy would choose. Actions of a single letter,
+        such as ``a`` and ``A``, only get the warning, since they usually differ in case on purpose.
         """
         pairs = look_alikes(labels)
         if not pairs:
@@ -143,7 +153,7 @@ class Features:
 
 
 def warn_of_measurements(role: str, labels: States, rows: int) -> None:
-    """Warn of columns whose numbers hardly repeat, since a table cannot learn from them."""
+    """Warn of numeric columns whose values hardly repeat, as tabular methods need repeats."""
     for heading, (cells, _) in labels.columns.items():
         first = (x for cell in cells[:99] for x in leaves(as_label(cell)) if x is not None)
         if rows >= _FEWEST and len(cells) >= _MOSTLY * rows and all(map(is_number, first)):
@@ -157,7 +167,7 @@ def warn_of_measurements(role: str, labels: States, rows: int) -> None:
 
 
 def _measured(rows: TableRows, heading: str, column: Column, optional: Bools, role: str) -> Floats:
-    """Return a column as numbers of shape (rows, entries), with NaN for an empty cell.
+    """Return a column as numbers of shape (rows, vector length), with NaN for an empty cell.
 
     Only the ``optional`` rows may be empty. States may be infinite, but actions may not.
     """
@@ -183,17 +193,21 @@ def _numbers_or_infinities(rows: TableRows, heading: str, column: Column) -> Flo
 
 
 def _renumbered(columns: list[Ints]) -> tuple[Ints, list[Ints]]:
-    """Return the sorted codes in use, and the columns as indices into them. −1 is kept."""
+    """Return the sorted distinct codes in ``columns``, and the columns as indices into those codes.
+
+    The code −1, which marks an empty cell, stays −1.
+    """
     used = np.unique(np.concatenate([np.unique(column) for column in columns]))
     used = used[used >= 0]
     return used, [np.where(x < 0, -1, used.searchsorted(x)).astype(np.int32) for x in columns]
 
 
-def _absent(entries: list[tuple[Any, list[Ints]]], optional: Bools) -> Bools:
+def _absent(entries: list[tuple[Column, list[Ints]]], optional: Bools) -> Bools:
     """Return a mask of the ``optional`` rows that have no next state.
 
-    A next state is absent if all its cells are empty, or if it has an empty cell in a column that
-    is filled in every state.
+    A next state is absent if all its cells are empty, or if it has an empty cell in a column
+    that is never empty for the current state. ``entries`` has one item for each state column: its
+    distinct cells, and the indices into them of the states and of the next states.
     """
     lacking = [following < 0 for _, (state, following) in entries if state.min() >= 0]
     blank = np.all([following < 0 for _, (_, following) in entries], axis=0)
@@ -201,12 +215,13 @@ def _absent(entries: list[tuple[Any, list[Ints]]], optional: Bools) -> Bools:
 
 
 def _combined(
-    entries: list[tuple[Any, list[Ints]]], absent: Bools | None
+    entries: list[tuple[Column, list[Ints]]], absent: Bools | None
 ) -> tuple[list[Coded], list[Ints]]:
     """Number the distinct combinations of the columns' values that occur in the log.
 
-    Returns the combinations, with one ``Coded`` for each column, and an array of combination
-    indices for each role. The index is −1 where the next state is ``absent``.
+    Returns the combinations, with one ``Coded`` for each column, and each row's combination index.
+    There is one array of indices for the states and another for any next states, or a single array
+    for the actions. The index is −1 where the next state is ``absent``.
     """
     roles = len(entries[0][1])
     cells, first = entries[0]
@@ -223,7 +238,7 @@ def _combined(
     while entries:
         cells, codes = entries.pop(0)
         joined = np.concatenate(codes)[kept]
-        if joined.min() < 0:  # An empty cell is the last label.
+        if joined.min() < 0:  # Empty cells become one more value, after the column's other values.
             cells = _with_empty(cells)
             joined[joined < 0] = len(cells) - 1
         if size * len(cells) >= 2**62:
@@ -238,7 +253,7 @@ def _combined(
     return [x._replace(codes=x.codes[firsts]) for x in columns], np.split(places, roles)
 
 
-def _with_empty(cells: Any) -> Any:
+def _with_empty(cells: Column) -> Column:
     if is_numeric(cells):
         return np.append(cells, np.full((1, *cells.shape[1:]), np.nan), axis=0)
     return [*cells, None]

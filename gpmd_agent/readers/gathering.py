@@ -1,30 +1,32 @@
 """Collects a column of labels from a table's chunks, and gives each distinct label a code."""
 
-from typing import Any
-
 import numpy as np
 
 from gpmd_agent.readers.values import is_numeric, plain_numbers
 from gpmd_envs.files.coding import Labels
 from gpmd_envs.files.rows import Column, TableRows
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 
-# With more distinct labels than this, numbers are kept in arrays, because a dict takes 200 bytes
-# for each label.
+# If a numeric column has more distinct values than this, it is kept as arrays of numbers and not
+# coded through a dict, which would take 200 bytes for each value.
 _MANY = 10_000
 
 
 class Gatherer:
-    """Collects a column for each of several roles that share labels (state and next state)."""
+    """Collects a column chunk by chunk, and numbers its distinct cells.
+
+    ``roles`` is the number of columns that share one numbering. It is 2 for a state column with its
+    next-state column, and otherwise 1.
+    """
 
     def __init__(self, roles: int) -> None:
         self._labels = Labels()
         self._decimal: str | None = None
         # Each role has a list of chunks. A chunk is (True, label codes) or (False, raw numbers).
-        self._pieces: list[list[tuple[bool, Any]]] = [[] for _ in range(roles)]
+        self._pieces: list[list[tuple[bool, Array]]] = [[] for _ in range(roles)]
 
     def add(self, role: int, rows: TableRows, column: Column) -> Bools:
-        """Add a chunk of one role's column, and return a mask of its empty cells."""
+        """Add a chunk of column number ``role``, and return a mask of the chunk's empty cells."""
         self._labels.typed = rows.typed
         self._decimal = rows.decimal
         if self._has_many(column):
@@ -36,8 +38,8 @@ class Gatherer:
         self._pieces[role].append((True, codes))
         return codes < 0
 
-    def finish(self, order: Any) -> tuple[Any, list[Ints]]:
-        """Return the distinct cells, and an array of indices into them for each role.
+    def finish(self, order: Ints | slice) -> tuple[Column, list[Ints]]:
+        """Return the distinct cells, and each collected column as an array of indices into them.
 
         ``order`` sorts the rows of the index arrays. An empty cell has the index −1.
         """
@@ -71,9 +73,9 @@ class Gatherer:
         return isinstance(some[0], list | np.ndarray) and np.asarray(some[0]).dtype.kind == "f"
 
     def _as_numbers(self, shape: tuple[int, ...]) -> Floats | None:
-        """Return the labels seen so far as numbers, followed by NaN for an empty cell.
+        """Return the labels coded so far as numbers, followed by one NaN for empty cells.
 
-        Returns None if some label is not a number or an array of the given ``shape``.
+        Returns None if some label is neither a number nor an array of the given ``shape``.
         """
         empty = np.full((1, *shape), np.nan)
         names = self._labels.names
@@ -85,7 +87,7 @@ class Gatherer:
         )
 
 
-def _distinct(columns: list[Any]) -> tuple[Any, list[Ints]]:
+def _distinct(columns: list[Array]) -> tuple[Array, list[Ints]]:
     """Return the distinct numbers or vectors, and each column as indices into them.
 
     As in ``Labels.finish``, whole numbers are sorted, and other values are in order of appearance.

@@ -1,4 +1,4 @@
-"""Indexes for states and actions that are lists of labels, and have no Gymnasium space."""
+"""Numbers the states and actions of a model or a log, which have labels but no Gymnasium space."""
 
 from bisect import bisect
 from collections.abc import Collection, Hashable, Mapping, Sequence
@@ -20,6 +20,7 @@ from gpmd_envs.files.coding import NamedLabels
 from gpmd_envs.files.stores import cells_of
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.spaces.actions.base import Actions
+from gpmd_envs.spaces.batches import Values
 from gpmd_envs.warnings import UnseenInputWarning
 
 _ELSEWHERE = "(not in the log)"
@@ -41,7 +42,7 @@ class LabelIndex:
     def __len__(self) -> int:
         return len(self.labels)
 
-    def key(self, value: Any) -> Hashable:
+    def key(self, value: object) -> Hashable:
         if type(value) not in (int, str):
             number = self.find(value)
             if number is not None:
@@ -67,8 +68,8 @@ class LabelIndex:
     def value(self, number: int) -> Any:
         return self.labels[number]
 
-    def split(self, batch: Any) -> list[Any] | None:
-        """The values in a batch, or None if ``batch`` is a single value."""
+    def split(self, batch: object) -> list[Any] | None:
+        """Split ``batch`` into a list of its values, or return None if it is a single value."""
         if not isinstance(batch, tuple | list | np.ndarray) or isinstance(batch, Record):
             return None
         key = as_label(batch)
@@ -82,7 +83,7 @@ class LabelIndex:
             )
         return list(batch)
 
-    def stack(self, numbers: Sequence[int]) -> Any:
+    def stack(self, numbers: Sequence[int]) -> Values:
         values = list(map(self.value, numbers))
         # Vector environments batch a Dict space as a dict of arrays.
         if values and isinstance(values[0], dict):
@@ -102,7 +103,7 @@ class LabelIndex:
         return False
 
 
-def _stacked(values: list[Any]) -> Any:
+def _stacked(values: list[Any]) -> Values:
     if not isinstance(values[0], dict):
         return np.array(values)
     return {name: _stacked([each[name] for each in values]) for name in values[0]}
@@ -130,16 +131,19 @@ class LabelActions(LabelIndex, Actions):
 
 
 class LogStates(LabelIndex):
-    """Maps raw observations to a log's states. A last, extra state stands for all unseen states.
+    """Maps raw observations to the indices of a log's states.
+
+    One extra index, the last, stands for all the states that never occur in the log.
 
     Args:
         labels: The log's states.
         layout: The names and the bin edges of the state columns.
-        strict: Whether a state that the log never shows raises an error.
-        bounds: Tables of floors and caps on the action probabilities. A table has either a row for
-            each state and a last row for unseen states, or a single row for all states. If a state
-            has bounds of its own, a different spelling of that state is refused, because the bounds
-            would not apply to it.
+        strict: Whether a state that never occurs in the log raises an error, and not only a
+            warning.
+        bounds: Tables of lower and upper bounds on the action probabilities. A table has either a
+            row for each state and a last row for the states that are not in the log, or a single
+            row for all states. If a state has bounds of its own, a different spelling of that state
+            is refused, because it would count as a new state and escape those bounds.
     """
 
     def __init__(
@@ -152,7 +156,7 @@ class LogStates(LabelIndex):
         rows = [np.flatnonzero((table != table[-1]).any(axis=1)) for table in bounds]
         self._ruled = NamedLabels("state", (labels[row] for row in np.unique(np.concatenate(rows))))
 
-    def key(self, value: Any) -> Hashable:
+    def key(self, value: object) -> Hashable:
         key = self._key(value)
         if self._ruled and self.find(key) is None:
             self._ruled.check(key)
@@ -204,8 +208,11 @@ class LogStates(LabelIndex):
             return batch
         return super().split(batch)
 
-    def _is_mapping_of_columns(self, batch: Any) -> bool:
-        """Whether ``batch`` maps each heading to many cells. One cell may itself be a vector."""
+    def _is_mapping_of_columns(self, batch: object) -> bool:
+        """Whether ``batch`` maps each heading to a column of cells, and not to one state's cell.
+
+        A single cell may itself be a vector, so the depth of nesting is compared with the log's.
+        """
         names = self._layout.names
         if not isinstance(batch, Mapping) or any(name not in batch for name in names):
             return False
@@ -230,7 +237,11 @@ class LogStates(LabelIndex):
         return list(zip(*columns, strict=True)) if len(columns) > 1 else columns[0]
 
     def _entry(self, value: Any, place: int) -> Hashable:
-        """Return the log's label for ``value`` in column ``place``, or ``value`` if it is new."""
+        """Convert ``value``, from state column number ``place``, to the log's label for that value.
+
+        In a binned column, the label is the name of the bin. A value that never occurs in the log
+        is returned unchanged.
+        """
         name = self._layout.names[place]
         known = self._known[place]
         edges = self._layout.edges[place]

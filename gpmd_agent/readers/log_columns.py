@@ -1,6 +1,6 @@
 """The roles of a log's columns, and the headings that they usually have."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +20,8 @@ ENTITIES = (
 )
 _EPISODES = ("episode", "ep", "eps", "trajectory", "traj")
 _ID_SUFFIXES = ("", "s", "id", "no", "nr", "num", "number", "index", "idx")
-# The headings under which episodes are often grouped.
+# The usual headings of a column that groups episodes into clusters, such as a patient's or a
+# clinic's id.
 GROUP_HEADINGS = {
     f"{name}{suffix}"
     for name in (*ENTITIES, "school", "shop", "store", "clinic", "hospital", "site", "village")
@@ -63,7 +64,7 @@ _LIKELY = {
 
 
 class _LogSchema(Schema):
-    def hint(self, header: Sequence[Any]) -> str:
+    def hint(self, header: Sequence[Hashable]) -> str:
         """Suggest how to name a cost column as the loss, if the log has no reward column.
 
         A cost is not taken as the loss automatically, since the user may mean it for a budget.
@@ -81,8 +82,9 @@ _SCHEMA = _LogSchema(
     "log",
     {**STEP_COLUMNS, "terminated": ("done",), "truncated": ()},
     ("state", "action", "reward"),
-    # The role "terminal" applies only if another column has the role "terminated". See
-    # ``flags_meant``.
+    # A column headed "terminal" normally has the role "terminated". It gets the separate role
+    # "terminal" only if another column, such as "done", already has the role "terminated".
+    # ``flags_meant`` then works out which of the two columns marks terminations.
     _LIKELY | {"terminal": ("terminal",)},
     keeps_others=True,
 )
@@ -90,6 +92,7 @@ _SCHEMA = _LogSchema(
 # feature, such as a patient's weight.
 _ONLY_NAMED = ("weight",)
 _ORDERING = ("next_state", "terminated", "truncated", "terminal", "episode", "time")
+# These roles may have several columns.
 _SPREAD = (
     "state",
     "action",
@@ -97,7 +100,7 @@ _SPREAD = (
     "episode",
     "time",
     "cluster",
-)  # These roles may have several columns.
+)
 
 
 def log_schema(chosen: dict[str, list[Any]], bandit: bool) -> Schema:
@@ -118,17 +121,17 @@ def log_schema(chosen: dict[str, list[Any]], bandit: bool) -> Schema:
 
 
 def says_episode(heading: object) -> bool:
-    """Whether a heading means an episode, and not an entity (a patient) that may have several."""
+    """Whether a heading means an episode, and not an entity with several, such as a patient."""
     return bare_name(heading) in {name + suffix for name in _EPISODES for suffix in _ID_SUFFIXES}
 
 
-def outcome_is_loss(chosen: Mapping[str, Any], heading: object) -> bool:
-    """Whether lower is better for the outcome, which was found under this ``heading``."""
+def outcome_is_loss(chosen: Mapping[str, object], heading: object) -> bool:
+    """Whether the outcome column, which has this ``heading``, is a loss and not a reward."""
     return "loss" in chosen or ("reward" not in chosen and bare_name(heading) in _LOSSES)
 
 
-def chosen_columns(columns: Mapping[str, Any]) -> dict[str, list[Any]]:
-    """The list of headings that the user gave for each role."""
+def chosen_columns(columns: Mapping[str, object]) -> dict[str, list[Any]]:
+    """Check the user's ``columns`` argument, and return the list of headings for each role."""
     if "reward" in columns and "loss" in columns:
         raise ValueError(
             "a log has one outcome, so name either its reward or its loss; to limit a second "

@@ -32,7 +32,7 @@ from gpmd_agent.readers.unnamed_clusters import ClusterColumns
 from gpmd_envs.files.header import bare_name, report_ignored
 from gpmd_envs.files.rows import TableRows
 from gpmd_envs.files.table import Reading, name_of, read_table
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.warnings import ReadingWarning
 
 ONLY_STATE = "any"  # The label of the single state of a log that has no state column.
@@ -57,7 +57,7 @@ class Log:
     actions: Sequence[Hashable]
     layout: Layout  # The names and the bin edges of the state columns.
     bins: dict[Any, list[float]]  # The bin edges of each binned state or action column.
-    by: dict[str, list[Any]]  # The headings of the columns by which the rows were sorted.
+    by: dict[str, list[Hashable]]  # The headings of the columns by which the rows were sorted.
     costs: list[Floats]
     propensity: Floats | None  # The logging policy's probability of each logged action.
     empty_cell: ValueError | None  # An error that names the first empty cell in a state.
@@ -65,10 +65,11 @@ class Log:
     cluster: Ints | None = None
     # The sampling weight of each step's episode. The mean over the episodes is 1.
     weight: Floats | None = None
-    # The rewards as logged, with NaN for a missing outcome. It is None if no outcome is missing.
+    # The rewards as they were logged, with NaN for each missing reward. This attribute is None if
+    # no reward is missing.
     recorded: Floats | None = None
-    # A bound on the error in the mean return of an episode that comes from rewards which are almost
-    # never observed.
+    # Some rewards may be almost always missing, so that they cannot be estimated. This is a bound
+    # on the resulting error in the mean return of an episode.
     unseen_return: float = 0.0
     # The smallest and the largest logged action, if the actions were binned.
     action_range: tuple[float, float] | None = None
@@ -80,7 +81,7 @@ class Log:
 
     @property
     def time(self) -> Ints:
-        """The number of each row's step in its episode, from 0."""
+        """Each step's index within its episode, counted from 0."""
         return np.arange(self.rows) - np.flatnonzero(self.starts)[np.cumsum(self.starts) - 1]
 
     @property
@@ -117,9 +118,9 @@ class Log:
         return replace(self, **arrays, costs=[cost[kept] for cost in self.costs])
 
     def for_table(self) -> tuple["Log", Bools]:
-        """Return the log for a tabular method, and a mask of the states that only mark an ending.
+        """Return the log as a tabular method needs it, and a mask of its terminal states.
 
-        In the returned log, a step into such a state has the successor ``ENDED``.
+        In the returned log, a step into a terminal state has the successor ``ENDED``.
         """
         if self.empty_cell:
             warn(
@@ -261,8 +262,8 @@ def read_log(
 def _refuse_leaks(rows: TableRows, single_decisions: bool) -> None:
     """Raise an error if the action or the reward column is also a state column.
 
-    A log of longer episodes whose state has a single column is exempt, because such a state may be
-    its own reward, as a level of health is.
+    The check is skipped for a log of multi-step episodes that has a single state column, because
+    such a state may also serve as the reward. A patient's level of health is an example.
     """
     state = rows.parts["state"]
     for role in ("action", "reward") if single_decisions or len(state) > 1 else ():
@@ -280,11 +281,12 @@ def _with_state(rows: TableRows) -> TableRows:
     return replace(rows, parts={**rows.parts, "state": {None: [ONLY_STATE] * len(rows)}})
 
 
-def _in_order(episodes: Episodes, held: dict[str, Any], two_flags: bool) -> Order:
-    """Return the order of the rows, leaving out padding.
+def _in_order(episodes: Episodes, held: dict[str, Array], two_flags: bool) -> Order:
+    """Return the order of the rows, leaving out the rows that only pad an episode after its end.
 
-    This also changes ``held``: it resolves the ``terminal`` column into ``terminated`` and
-    ``truncated``, and adds each step's ``row``. ``two_flags`` says whether the log has a
+    ``held`` has the log's rewards, costs and end-of-episode flags as arrays, and is changed in
+    place. Its ``terminal`` flags are merged into ``terminated`` and ``truncated``, and it gains
+    ``row``, which is each step's row number in the log. ``two_flags`` says whether the log has a
     ``terminal`` column beside its column of terminations.
     """
     terminal = held.pop("terminal")
@@ -309,7 +311,7 @@ def _in_order(episodes: Episodes, held: dict[str, Any], two_flags: bool) -> Orde
     return Order(rows, None if order.firsts is None else order.firsts[kept], order.by)
 
 
-def _require_few_actions(headings: Sequence[Any], count: int, rows: int) -> None:
+def _require_few_actions(headings: Sequence[Hashable], count: int, rows: int) -> None:
     if count > MOST_ACTIONS or (count > _MANY_ACTIONS and rows < _ROWS_EACH * count):
         name = headings[0]
         raise ValueError(

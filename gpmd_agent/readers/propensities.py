@@ -46,7 +46,8 @@ class Propensities:
         """Return the propensities of the given ``rows``, or None if the log has none.
 
         The propensities are checked against how often the actions were taken. With two actions, the
-        column may hold the probability of one fixed action, and is then converted.
+        column may instead hold the probability of the same action in every row, such as the chance
+        of treatment. It is then converted to the probability of the action that each row took.
         """
         if not self._pieces:
             return None
@@ -70,7 +71,8 @@ class Propensities:
                     stacklevel=4,
                 )
                 return own
-        # Mean weights below 1 only show that some action has probability zero in some states.
+        # Importance weights with a mean below 1 are no error. They arise with correct propensities
+        # whenever the logging policy gives some action a probability of zero in some states.
         if misfit.max() <= 0:
             return chances
         raise ValueError(
@@ -94,9 +96,9 @@ class Propensities:
 def _is_calibrated(chances: Floats, cluster: Ints | None, weight: Floats | None) -> bool:
     """Whether the likelier of two actions was taken as often as ``chances`` predicts.
 
-    If each p is the probability of its row's own action, (1 − p)(p − ½) has a mean of zero. Where
-    the probabilities are near ½, this test can tell such a column from one that holds the
-    probability of a fixed action, which ``_misfit`` cannot.
+    If each p in ``chances`` is the probability of the action that its row took, (1 − p)(p − ½) has
+    a mean of zero. The column might instead hold the probability of the same action in every row.
+    Where the probabilities are near ½, this test tells the two cases apart, and ``_misfit`` cannot.
     """
     terms = (1 - chances) * (chances - 0.5) * (1.0 if weight is None else weight)
     sums = terms if cluster is None else np.bincount(cluster, terms)
@@ -119,7 +121,8 @@ def _misfit(chances: Floats, action: Ints, cluster: Ints | None, weight: Floats 
     by_action = sparse.csr_array((shares / chances, (unit, action)), (units, actions))
     sums = sparse.hstack([by_action, sparse.csr_array(by_action.sum(axis=1)[:, None] / actions)])
     mean = sums.sum(axis=0)
-    # This is the sum over the units of (sum − size·mean)², expanded so that it stays sparse.
+    # A unit is a cluster, or a single row if there are no clusters. The variance is the sum over
+    # the units of (sum − size·mean)². The square is expanded so that ``sums`` stays sparse.
     variance = sums.power(2).sum(axis=0) - 2 * mean * (sums.T @ sizes) + mean**2 * (sizes @ sizes)
     errors = stdtrit(max(units - 1, 1), ndtr(_ERRORS)) * np.sqrt(np.maximum(variance, 0.0))
     return np.sign(mean - 1) * (np.abs(mean - 1) > _ROUNDING + errors)

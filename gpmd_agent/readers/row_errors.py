@@ -1,4 +1,4 @@
-"""Errors that name a line of a log, for faults that only show once all its rows are read."""
+"""Errors that give a line number in a log's file, for faults found after all rows are read."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ class RowErrors:
         self._chunks.append(replace(rows, lines=lines, parts={}, whole=()))
 
     def at(self, row: int, message: str) -> ValueError:
-        """Return an error that names the line of ``row``, an index into all the added rows."""
+        """Return an error with the file's line number for ``row``, which indexes all added rows."""
         for chunk in self._chunks:
             if row < len(chunk):
                 break

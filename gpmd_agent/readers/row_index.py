@@ -1,6 +1,6 @@
-"""An index for observations that are rows of a table, and have no Gymnasium space."""
+"""Reads observations that are rows of a table, and so have no Gymnasium space."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -80,7 +80,10 @@ class RowIndex:
         return 1 < len(value) <= width == len(leaves(as_label(list(value))))
 
     def by_name(self, value: Any) -> Columns | None:
-        """Return the part of ``value`` for each column, or None if its parts are not named."""
+        """Look up each state column in ``value`` by name, or return None if ``value`` has no names.
+
+        ``value`` may be a mapping, a named tuple, a ``Record`` or a pandas series.
+        """
         if not _is_named(value):
             return None
         value = value._asdict() if hasattr(value, "_asdict") else value
@@ -88,13 +91,15 @@ class RowIndex:
         try:
             return {name: value[heading] for name, heading in self._headings(value.keys()).items()}
         except ValueError:
-            if len(self.names) == 1 and self.widths[self.names[0]] > 1:  # The cell is a dict.
+            # The only state column holds dicts, so ``value`` is one cell and its keys are not
+            # headings.
+            if len(self.names) == 1 and self.widths[self.names[0]] > 1:
                 return None
             if not isinstance(value, Mapping) and not any(isinstance(x, str) for x in value.keys()):  # noqa: SIM118
                 return None  # The value is a series whose index holds only numbers.
             raise
 
-    def _headings(self, given: Any) -> dict[Any, Any]:
+    def _headings(self, given: Collection[Hashable]) -> dict[Hashable, Hashable]:
         """Map each column's name to its heading in ``given``, ignoring case and punctuation."""
         if all(name in given for name in self.names):
             return dict(zip(self.names, self.names, strict=True))

@@ -1,4 +1,4 @@
-"""A log's distinct states, kept by column, since a million tuples would not fit in memory."""
+"""A log's distinct states, stored as columns, because a tuple for each takes too much memory."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
@@ -6,22 +6,24 @@ from typing import Any, NamedTuple
 
 from gpmd_agent.readers.values import LABELS, as_seen, is_numeric, kind_of
 from gpmd_envs.files.canonical import as_label
+from gpmd_envs.files.rows import Column
 from gpmd_envs.numerics.arrays import Array, Ints
 
-Columns = dict[Any, Any]  # Equally long lists or arrays, by heading.
+Columns = dict[Any, Column]  # Equally long lists or arrays, by heading.
 # The number of states that are converted to labels at a time.
 _PIECE = 10_000
-# The states are converted to a list only if they have at most this many cells in total.
+# ``States.listed`` builds a Python list only if the number of states times the number of columns is
+# at most this.
 _MOST_LISTED = 1_000_000
 
 
 class Coded(NamedTuple):
     """A column as its distinct ``cells`` (a list or an array) and each row's index into them."""
 
-    cells: Any
+    cells: Column
     codes: Ints
 
-    def at(self, rows: Any) -> Any:
+    def at(self, rows: Ints | list[int] | slice) -> Column:
         codes = self.codes[rows]
         return self.cells[codes] if is_numeric(self.cells) else [self.cells[i] for i in codes]
 
@@ -60,7 +62,10 @@ class Row(tuple[Any, ...]):
 
 
 def observations(columns: Columns) -> list[Any]:
-    """Return each row as a user's function gets it: a ``Row``, or the only column's cell."""
+    """Convert columns to the observations that a user's function receives, one for each row.
+
+    An observation is a ``Row``, or just the cell if there is only one column.
+    """
     cells = [_listed(x) if is_numeric(x) and x.ndim == 1 else x for x in columns.values()]
     if len(cells) == 1:
         return list(cells[0])
@@ -68,7 +73,7 @@ def observations(columns: Columns) -> list[Any]:
     return [Row.of(row, places) for row in zip(*cells, strict=True)]
 
 
-def _listed(numbers: Array) -> list[Any]:
+def _listed(numbers: Array) -> list[float]:
     """Convert an array to a list in which whole numbers are ints, so that they can be indices."""
     return [int(x) if x.is_integer() else x for x in numbers.astype(float).tolist()]
 
@@ -92,22 +97,25 @@ class States(Sequence[Any]):
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())).codes)
 
-    def __getitem__(self, place: Any) -> Any:
+    def __getitem__(self, place: int | slice) -> Any:
         return self.labels(place) if isinstance(place, slice) else self.labels([place])[0]
 
     def __iter__(self) -> Iterator[Any]:
         for first in range(0, len(self), _PIECE):
             yield from self.labels(slice(first, first + _PIECE))
 
-    def labels(self, rows: object) -> list[Any]:
+    def labels(self, rows: Ints | list[int] | slice) -> list[Any]:
         columns = [list(map(as_label, cells)) for cells in self.at(rows).values()]
         return columns[0] if len(columns) == 1 else list(zip(*columns, strict=True))
 
-    def at(self, rows: Any) -> Columns:
+    def at(self, rows: Ints | list[int] | slice) -> Columns:
         return {name: column.at(rows) for name, column in self.columns.items()}
 
     def observation(self, state: int) -> Any:
-        """Return a state as a user's function gets it. States are converted in cached blocks."""
+        """Return the observation that a user's function receives for the state with this index.
+
+        The states are converted a block at a time, and the latest block is cached.
+        """
         first = state - state % _PIECE
         if self._observed[0] != first:
             self._observed = first, observations(self.seen.at(slice(first, first + _PIECE)))
@@ -130,7 +138,7 @@ class States(Sequence[Any]):
 
     @cached_property
     def seen(self) -> "States":
-        """The states as rules receive them, with text parsed into numbers and dates."""
+        """These states as a user's function gets them: text is parsed to numbers and dates."""
         pairs = zip(self.columns.items(), self.kinds, strict=True)
         seen = {k: x._replace(cells=as_seen(x.cells, kind, self.decimal)) for (k, x), kind in pairs}
         return States(seen, categories=self.categories)

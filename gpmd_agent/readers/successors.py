@@ -1,14 +1,13 @@
-"""Which state follows each row of a log, and which states only mark an ending."""
+"""Finds the next state of each step in a log, and the log's terminal states."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 from warnings import warn
 
 import numpy as np
 
 from gpmd_agent.readers.episodes import Order
 from gpmd_envs.files.coding import misspelled
-from gpmd_envs.numerics.arrays import Bools, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Ints
 from gpmd_envs.warnings import ReadingWarning
 
 # The successor of a step that terminates.
@@ -20,10 +19,12 @@ UNKNOWN = -2
 MANY = 0.25
 
 
-def order_misleads(order: Order, state: Ints, successor: Ints, held: Mapping[str, Any]) -> bool:
-    """Whether the rows follow one another in the log's own order, but not after sorting.
+def order_misleads(order: Order, state: Ints, successor: Ints, held: Mapping[str, Array]) -> bool:
+    """Whether sorting the log breaks a chain of steps that was intact in the file's own order.
 
-    This happens if a column is headed like a time but holds something else, such as a duration.
+    In an intact chain, each step starts in the logged next state of the previous step. Sorting can
+    break the chain if a column has a heading like a time but holds something else, such as a
+    duration. ``held`` has each step's ``terminated`` and ``truncated`` flags.
     """
     if isinstance(order.rows, slice):
         return False
@@ -65,8 +66,8 @@ def terminal_states(
 ) -> Bools:
     """Return a mask of the terminal states.
 
-    A state that has no rows of its own is terminal, unless episodes only seem to have been cut off
-    there.
+    A state is terminal if it occurs only as a next state, so that the log never acts in it. The
+    exception is a state where the log suggests that episodes were only truncated.
     """
     terminal = np.bincount(state, minlength=len(labels)) == 0
     if terminal.any():
@@ -83,8 +84,9 @@ def terminal_states(
         return terminal
     stops = successor[np.roll(starts, -1) & (successor >= 0)]
     if 2 * terminal[stops].sum() < len(stops):
-        # Most episodes were cut off in ordinary states. A state without rows that is entered only
-        # once may then be an ordinary state too, so it does not count as terminal.
+        # Most episodes stop in states in which the log acts elsewhere, so they were truncated. A
+        # state that is entered only once, and is never acted in, may then be just another point of
+        # truncation, so it does not count as terminal.
         terminal &= np.bincount(successor[successor >= 0], minlength=len(labels)) > 1
     if terminal.any():
         warn(

@@ -31,7 +31,8 @@ _FORMATS = {
     "year/month/day": _DAY,
     "month/year": 30 * _DAY,
     "year/month": 30 * _DAY,
-    # The tiny unit makes a reading as a month span fewer units, so that it is preferred.
+    # A cell such as 11.12 may be a decimal number or a date. The format whose times span the fewest
+    # units is preferred, so this tiny unit makes a date win over a number.
     "a number": 1e-12,
 }
 EPOCH = datetime(1970, 1, 1)  # Times count in seconds from here, whatever the machine's zone is.
@@ -93,7 +94,8 @@ class TimeColumn:
         self._read = lru_cache(100_000)(_readings)
         self._plain: bool | None = None
         self._has_dates = False  # Whether some cell is a complete date.
-        self._has_serials = False  # Whether some cell has five digits, like a serial date.
+        # Whether some cell has five digits, like a spreadsheet's count of days.
+        self._has_serials = False
         self._cycle: float | None = None
         self.example = ""  # A cell that can be read in several ways.
 
@@ -191,7 +193,8 @@ def _numbers_or_iso_dates(rows: TableRows, name: str, column: Column) -> Floats 
         with suppress(ValueError, TypeError), catch_warnings():
             simplefilter("ignore")  # NumPy warns when it converts a time zone to UTC.
             seconds = (np.array(column, "M8[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
-            # NumPy takes a serial number for a far year, or for microseconds.
+            # NumPy misreads a spreadsheet's count of days as a year in the far future, or as a
+            # number of microseconds. Such a column is left to the slower parser.
             serial = (seconds > _FAR_FUTURE) | ((seconds > 0) & (seconds < 1))
             return seconds if np.isfinite(seconds).all() and not serial.any() else None
     elif is_number(column[0]) and not re.fullmatch(r"\d+/\d+|\d\d?\.\d\d?\.\d*", str(column[0])):
@@ -208,7 +211,8 @@ def _readings(text: str, dayfirst: bool | None) -> dict[str, float]:
         return _in_any_format(int(match[1] or match[4]) * 100.0 + int(match[2] or match[3]))
     match = _WEEK.fullmatch(text)
     if match:
-        return _in_any_format(_START + 6.9 * _DAY * int(match[1]))  # Week 53 stays in the year.
+        # A week counts as 6.9 days, so that week 53 still falls within the year.
+        return _in_any_format(_START + 6.9 * _DAY * int(match[1]))
     match = _COUNTED.fullmatch(text)
     if match:
         return _in_any_format(float(match[1]))
@@ -274,7 +278,7 @@ def _spellings(text: str) -> dict[str, str]:
     return {name: text.replace(match[0], _iso(*each), 1) for name, each in parts.items()}
 
 
-def _iso(year: str, month: Any, day: str) -> str:
+def _iso(year: str, month: int | str, day: str) -> str:
     whole = parser.parserinfo().convertyear(int(year), len(year) > 2) if year else _ORIGIN.year
     return f"{whole:04}-{int(month):02}-{int(day):02}"
 
@@ -282,7 +286,9 @@ def _iso(year: str, month: Any, day: str) -> str:
 def _parsed(text: str) -> float:
     match = re.search(r"\d{4}-\d\d-\d\d", text)
     if match:
-        date.fromisoformat(match[0])  # dateutil would swap a day and a month that do not fit.
+        # Raise an error for an invalid date, because dateutil would silently swap its day and month
+        # to make it valid.
+        date.fromisoformat(match[0])
     moment = parser.parse(
         text.upper(),
         default=_ORIGIN,

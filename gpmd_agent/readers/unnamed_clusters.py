@@ -1,6 +1,6 @@
-"""Finds a column that groups a log's episodes into clusters, if no column has that role."""
+"""Finds a column that groups a log's episodes into clusters, if no cluster column is known."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 from typing import Any, NamedTuple
 from warnings import warn
 
@@ -21,9 +21,13 @@ _INSPECTED = 20_000
 
 
 class Clusters(NamedTuple):
-    """A column's heading, each step's group, and whether each group was ``assigned`` one action."""
+    """A column that groups a log's steps into clusters.
 
-    heading: Any
+    ``groups`` has each step's cluster index. ``assigned`` is true if all the steps in each cluster
+    have the same action, as in a cluster-randomized trial.
+    """
+
+    heading: Hashable
     groups: Ints
     assigned: bool
 
@@ -48,7 +52,7 @@ class ClusterColumns:
             pieces.append(keys_or_empty(rows, heading, columns[heading]))
 
     def find(
-        self, rows: Ints, action: Ints, starts: Bools, episodes: Collection[Any]
+        self, rows: Ints, action: Ints, starts: Bools, episodes: Collection[Hashable]
     ) -> Clusters | None:
         """Return the clusters of the best column, or None if no column qualifies.
 
@@ -81,7 +85,7 @@ class ClusterColumns:
         return best
 
 
-def _as_clusters(heading: Any, codes: Ints, action: Ints, starts: Bools) -> Clusters | None:
+def _as_clusters(heading: Hashable, codes: Ints, action: Ints, starts: Bools) -> Clusters | None:
     """Return the column's groups as clusters, or None if they do not look like clusters.
 
     The groups must hold at least two episodes on average, and there must be evidence of clustering.
@@ -102,17 +106,18 @@ def _as_clusters(heading: Any, codes: Ints, action: Ints, starts: Bools) -> Clus
     if bare_name(heading) in GROUP_HEADINGS:
         is_cluster = assigned or (many and starts.all())
     else:
-        # Every action must occur in several groups. This rules out a column that only describes the
-        # action, such as its price.
+        # The heading does not suggest clusters, so every action must also occur in several groups.
+        # This rules out a column that only describes the action, such as its price.
         firsts = np.unique(groups, return_index=True)[1]
         is_cluster = assigned and many and not empty.any() and np.bincount(action[firsts]).min() > 1
     return Clusters(heading, groups, assigned) if is_cluster else None
 
 
 def _spare(rows: TableRows) -> dict[Any, Column]:
-    """Return the columns that may hold clusters, which are the columns without a role.
+    """Return the columns that may hold clusters: those with no role, such as state or action.
 
-    If each row is a whole episode, the column that seemed to name the episodes is included too.
+    If each row is a whole episode, the episode column is included too, because an id that repeats
+    there groups several episodes.
     """
     single = "episode" in rows.parts and rows.flags("terminated").all()
     return {**rows.parts.get(OTHER, {}), **(rows.parts["episode"] if single else {})}

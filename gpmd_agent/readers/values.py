@@ -1,12 +1,13 @@
 """Interprets the cells of state columns as numbers, words or missing values.
 
-A table of states only needs to tell labels apart. A network, and a rule that is a function, need
-the cells' values. These values must not depend on the kind of file that the cells came from.
+A tabular method only needs to tell states apart. A network, and a rule that the user wrote as a
+function, also need the cells' values. These values must not depend on the file format that the
+cells came from.
 """
 
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from typing import Any
@@ -16,13 +17,15 @@ import numpy as np
 from gpmd_agent.readers.times import EPOCH, SERIAL_DATE, date_format, is_serial_date, read_date
 from gpmd_envs.files.canonical import Record, as_label, as_python
 from gpmd_envs.files.cells import is_number, label, number
+from gpmd_envs.files.rows import Column
 from gpmd_envs.numerics.arrays import Array, Floats
 
 # What R, pandas, Excel, Stata, SQL and people write for a missing value.
 MISSING = frozenset(
     ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "nat", "null", "none", "\\n", "?", "-", ".")
 )
-# The kinds of a column, apart from dates.
+# ``kind_of`` classifies a column as NUMBERS (numeric), as LABELS (categorical), or by its date
+# format.
 NUMBERS = "numbers"
 LABELS = "labels"
 INFINITIES = {
@@ -72,8 +75,11 @@ def value_of(cell: object, decimal: str | None = ".") -> float | str:
     return " ".join(text.split())
 
 
-def numbers_and_words(cells: Any, decimal: str | None = ".") -> tuple[Floats, list[str]]:
-    """Return each cell's number or NaN, and a list of the words in the cells that gave NaN."""
+def numbers_and_words(cells: Column, decimal: str | None = ".") -> tuple[Floats, list[str]]:
+    """Return the cells as numbers, with NaN for each non-numeric cell, and those cells' texts.
+
+    The list of texts has one entry for each NaN, which is "" if the cell is missing.
+    """
     if is_numeric(cells):
         numbers = cells.astype(float)
         return numbers, [""] * np.count_nonzero(np.isnan(numbers))
@@ -114,8 +120,8 @@ def kind_of(cells: Sequence[Any], decimal: str | None) -> str:
     texts = [x for x in cells if isinstance(x, str) and x.lower() not in MISSING]
     others = [x for x in cells if not isinstance(x, str | int | float | None)]
     if (texts or others) and all(isinstance(x, date) for x in others):
-        # A column with a few serial numbers still counts as dates. ``_as_date`` refuses these cells
-        # later.
+        # A column still counts as dates if a few of its cells are bare numbers, such as a
+        # spreadsheet's count of days. ``_as_date`` raises an error for those cells later.
         written = [x for x in texts if not is_number(x)]
         found = date_format(written if len(written) > len(texts) / 2 else texts)
         if found:
@@ -126,8 +132,12 @@ def kind_of(cells: Sequence[Any], decimal: str | None) -> str:
     return NUMBERS if len(numbers) - len(words) > 4 * sum(map(bool, words)) else LABELS
 
 
-def as_seen(cells: Any, kind: str, decimal: str | None = ".") -> Any:
-    """Return a column as rules receive it. A missing cell is NaN among numbers, and else None."""
+def as_seen(cells: Column, kind: str, decimal: str | None = ".") -> Column:
+    """Convert a column to the values that a user's function receives: numbers, dates or labels.
+
+    ``kind`` is the result of ``kind_of`` for the column. A missing cell becomes NaN in a numeric
+    column, and None in any other column.
+    """
     if is_numeric(cells) and (kind == NUMBERS or cells.ndim > 1):
         return cells
     cells = list(map(as_label, cells))
@@ -145,7 +155,7 @@ def as_seen(cells: Any, kind: str, decimal: str | None = ".") -> Any:
     return [x if x == x else next(others) or x for x in numbers.tolist()]
 
 
-def entries_of(cells: Any) -> list[Any]:
+def entries_of(cells: Column) -> list[Column]:
     """Split a column of vectors or dicts into one column for each entry.
 
     A column of scalars is returned as a list of one column.
@@ -180,7 +190,7 @@ def _as_category(text: str) -> str | None:
     return label(text) or None
 
 
-def _as_date(cell: object, kind: str) -> Any:
+def _as_date(cell: object, kind: str) -> object:
     if is_serial_date(cell):
         raise ValueError(f"the cell {cell!r} {SERIAL_DATE}")
     if isinstance(cell, str):
@@ -188,7 +198,7 @@ def _as_date(cell: object, kind: str) -> Any:
     return datetime.combine(cell, datetime.min.time()) if type(cell) is date else cell
 
 
-def _as_vector(label: tuple[Any, ...]) -> Any:
+def _as_vector(label: tuple[Hashable, ...]) -> Array | tuple[Hashable, ...]:
     with suppress(ValueError):
         vector = np.array(label)
         if vector.dtype.kind in "biuf":
