@@ -1,6 +1,6 @@
 """``gpmd fit --predict``: applies a fitted policy to a new table of rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -16,14 +16,14 @@ from gpmd_agent.readers.log_table import Log
 from gpmd_agent.readers.states import Columns
 from gpmd_agent.readers.values import NUMBERS, as_seen, is_numeric
 from gpmd_envs.files.header import Schema
-from gpmd_envs.files.rows import TableRows
+from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.files.table import Reading, read_table
 from gpmd_envs.files.writing import label_text, write_csv
 from gpmd_envs.numerics.arrays import Floats
 
 # A function that takes the table's next n rows, and returns their actions and the (n, A) action
 # probabilities.
-_Decider = Callable[[TableRows], tuple[list[Any], Floats]]
+_Decider = Callable[[TableRows], tuple[list[Hashable], Floats]]
 
 
 class NewRows:
@@ -55,7 +55,7 @@ class NewRows:
         found = decided(result, self._log, objective, columns, seed)
         done = 0
 
-        def next_rows(rows: TableRows) -> tuple[list[Any], Floats]:
+        def next_rows(rows: TableRows) -> tuple[list[Hashable], Floats]:
             nonlocal done
             own = slice(done, done := done + len(rows))
             return [result.actions[i] for i in found.actions[own]], found.policy[own]
@@ -75,7 +75,7 @@ class NewRows:
             for name, cells, kind, bins in own
         }
 
-    def _predicted(self, result: Fit, rows: TableRows) -> tuple[list[Any], Floats]:
+    def _predicted(self, result: Fit, rows: TableRows) -> tuple[list[Hashable], Floats]:
         state: Any = self._states(rows)
         if not isinstance(result, NetworkFit):
             state = [
@@ -99,14 +99,17 @@ class NewRows:
         return count
 
 
-def _joined(parts: list[Any]) -> Any:
+def _joined(parts: list[Column]) -> Column:
     return np.concatenate(parts) if all(map(is_numeric, parts)) else list(chain(*parts))
 
 
 def add_spending(
     report: Report, number: int, budget: Budget, spending: Spending, count: int
 ) -> None:
-    """Report how much of the ``number``-th budget the decisions for ``count`` rows spend."""
+    """Report the cost of the ``--predict`` decisions against the limit of budget ``number``.
+
+    ``count`` is the number of rows for which decisions were made.
+    """
     cost, unchecked = spending
     line = f"not checked on the list, since {unchecked}" if unchecked else "kept on the list"
     if cost is not None:

@@ -24,7 +24,8 @@ from gpmd_envs.files.writing import replacing, write_records
 from gpmd_envs.play.wrappers import follows_its_table
 from gpmd_envs.progress import progress_lines, report_progress
 
-# The plot also shows smaller trees. The search for each of them gets this share of the steps.
+# The figure compares the requested tree with trees of fewer leaves. The search for each smaller
+# tree gets this share of the requested tree's limit on steps.
 _SMALLER = 0.2
 
 
@@ -136,11 +137,11 @@ def _distill(
     report.finish(session, output, headings)
 
 
-def _source(inputs: Inputs, teacher: Predictor) -> Any:
+def _source(inputs: Inputs, teacher: Predictor) -> object:
     """Return what ``distill`` should score its trees on.
 
-    That is the log's path for a fit, the model for a model file (which gives exact scores), and
-    otherwise the environment.
+    For a policy that was fitted on a log, the result is the log's path. For a model file, it is the
+    ``TabularMDP``, which gives exact scores. Otherwise it is the environment.
     """
     if is_file(inputs.source) and hasattr(teacher, "gain_interval"):
         return inputs.source
@@ -148,7 +149,7 @@ def _source(inputs: Inputs, teacher: Predictor) -> Any:
     return env.unwrapped.mdp if is_file(inputs.source) and follows_its_table(env) else env
 
 
-def _draw(path: Path, title: str, sizes: list[dict[str, Any]], teacher: float) -> None:
+def _draw(path: Path, title: str, sizes: list[dict[str, float]], teacher: float) -> None:
     figure = Figure(figsize=(6, 4), layout="constrained")
     axes = figure.subplots()
     column = {key: [x[key] for x in sizes] for key in sizes[0]}

@@ -44,7 +44,7 @@ from gpmd_envs.spaces.batches import Rows, Values
 from gpmd_envs.spaces.grids import parts_of
 from gpmd_envs.spaces.index import Index
 
-# With ``--out``, the steps of this many runs are recorded by default.
+# With ``--out``, the steps of this many simulated runs are written to steps.csv by default.
 _RECORDED = 20
 # By default no step is recorded if an observation has more entries than this, as an image does.
 _MOST_ENTRIES = 1000
@@ -149,7 +149,7 @@ def run_on_log(
 def _opened(
     output: Output, inputs: Inputs, path: Path, baseline: str | None
 ) -> Iterator[RunOutput | None]:
-    """Claim the folder of ``--out``, if there is one."""
+    """Lock the ``--out`` folder and yield it for writing, or yield None without that flag."""
     if output.folder is None:
         yield None
         return
@@ -165,11 +165,13 @@ def _opened(
 def _with_own_costs(
     session: Session, scored: Callable[..., Evaluation], saved: Any, options: dict[str, Any]
 ) -> Evaluation:
-    """Evaluate a policy, together with the costs of the budgets that it was found under.
+    """Evaluate a policy, and also measure the costs of the budgets that it was trained under.
 
-    A budget with no ``per`` limits a cost that is summed as the policy's own reward was. If the
-    flags ask for another sum, the costs are measured separately, so that the limits keep their
-    meaning. A source that cannot show the costs still gives the value.
+    A budget with no ``per`` limits a cost that is summed as the reward was in training, with the
+    same discount factor or long-run average. If ``--gamma`` or ``--average`` asks for another
+    objective, the costs are measured in a separate evaluation with the training objective, so that
+    they can still be compared with their limits. If the environment or the log does not provide the
+    costs, the result has only the value.
     """
     budgets = saved._own_budgets() if saved else []
     if not budgets:
@@ -191,10 +193,11 @@ def _with_own_costs(
 
 
 def _replaced(own: dict[str, list[str]], given: dict[str, list[str]]) -> dict[str, list[str]]:
-    """Merge the column roles that are ``given`` as flags into the run's ``own`` roles.
+    """Merge two mappings from a role, such as "state", to the log's columns that have that role.
 
-    The flags take precedence. A log has either a reward or a loss, so giving one of the two drops
-    both from the run's roles.
+    ``own`` is the mapping that the saved run was fitted with, and ``given`` comes from the
+    ``--column`` flags, which take precedence. A log has either a reward or a loss, so if ``given``
+    has one of the two, both are dropped from ``own``.
     """
     outcomes = {"reward", "loss"}
     dropped = outcomes if outcomes & given.keys() else set()
@@ -252,12 +255,13 @@ def _actor(saved: Any, path: Path, env: gym.Env, deterministic: bool) -> Actor:
 
 
 class TableActor(Actor):
-    """Plays the rows of a policy's table, and acts uniformly in a state that has no row.
+    """Samples actions from a tabular policy, and uniformly in any state that the table lacks.
 
     Args:
         env: The environment to play in.
-        steps: For each time step, the action probabilities by state number. The last entry also
-            serves for all later steps. The default has no rows, which gives the uniform policy.
+        steps: For each time step, a mapping from a state's index to its action probabilities. The
+            last mapping also serves for all later steps. The default is one empty mapping, which
+            gives the uniform policy.
         actions: The actions that the probabilities refer to. By default they are the environment's
             actions.
     """
@@ -285,7 +289,7 @@ class TableActor(Actor):
         return self.actions.stack(self._numbers(Rows(states.values), states.masks, ages.tolist()))
 
     def _numbers(
-        self, observations: Sequence[Any], masks: Array | None, ages: Sequence[int]
+        self, observations: Sequence[object], masks: Array | None, ages: Sequence[int]
     ) -> Array:
         table = np.ones((len(ages), len(self.actions)))
         if masks is not None:
@@ -296,7 +300,9 @@ class TableActor(Actor):
             rows = self.steps[min(age, len(self.steps) - 1)]
             weights = row * rows.get(self.states.index(observation), 1.0)
             row[:] = weights if weights.any() else row
-        # A component whose mask allows nothing is drawn uniformly, since some action must be sent.
+        # An action may have several components, as in ``MultiDiscrete``. If the mask allows no
+        # value of a component, this tiny weight makes its draw uniform, since some action must be
+        # sent.
         table += np.finfo(float).tiny
         return self.actions.drawn(table / table.sum(axis=1, keepdims=True), self.rng.random)
 

@@ -41,11 +41,11 @@ def draw(
         core: The unwrapped environment. The policy of a grid world is drawn as arrows on its map.
         policy: The (S, A) probabilities, or (T, S, A) for a finite horizon, or None for a network.
         labels: The labels of the states, and the labels of the actions.
-        history: One record for each iteration, for the learning curve.
+        history: The training statistics of each iteration, for the learning curve.
         levels: Episode returns to draw as horizontal reference lines, by name.
         limits: The limit of each budget.
-        evaluation: The result of the confirming runs. Its gain over the baseline is drawn, if it
-            has one.
+        evaluation: The agent's evaluation on fresh runs after training. The gain over the baseline
+            is drawn, if the evaluation has one.
     """
     compared = evaluation is not None and evaluation.gain is not None
     before = bool(history) + bool(history and limits)
@@ -126,7 +126,7 @@ def _budgets(panel: Axes, history: Sequence[Mapping[str, Any]], limits: Sequence
     multiplier_axes.set_ylabel("multiplier (dotted)")
 
 
-def _grid(core: gym.Env) -> tuple[Any, list[tuple[int, int]]] | None:
+def _grid(core: gym.Env) -> tuple[Array, list[tuple[int, int]]] | None:
     """Return the tiles of a toy-text grid world, and each action's move as (right, down).
 
     For any other environment, the result is None.

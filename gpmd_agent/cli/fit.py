@@ -31,8 +31,8 @@ from gpmd_agent.regularizers.text import assignments
 from gpmd_agent.runs.wording import estimate_in_words, gain_in_words
 from gpmd_envs.files.table import Reading
 
-# A network's hard rules are checked in the log's most visited states, up to this many cells (states
-# times columns).
+# If the fitted policy is a network, the hard rules are checked only in the log's most visited
+# states. The number of checked states times the number of state columns is at most this.
 _AUDITED_CELLS = 1_000_000
 
 
@@ -69,14 +69,15 @@ def _fit(
     }
     log = LogReading(**how).read(inputs.source, parsing.logged_costs(inputs))
     reading = Reading(inputs.encoding, inputs.decimal)
-    # The table to predict for is opened now, so that a bad table is refused before the long fit.
+    # The ``--predict`` table is opened now, so that a bad table is refused before the long fit.
     new_rows = NewRows(predict, log, reading) if predict else None
     axes = Axes(log.states, log.actions)
     tables = parsing.rule_tables(inputs, axes)
     budgets = parsing.make_budgets(inputs, axes, tables)
     regularizer, settings["tau"] = parsing.make_regularizer(inputs, tables, None, settings["tau"])
-    # The spelling check needs the files themselves. The regularizer has their numbers, but not the
-    # labels as the files spell them.
+    # ``check_spelling`` compares the labels in the rules files with the labels in the log, so it
+    # needs the files themselves. The regularizer keeps only the files' numbers, and not their
+    # labels.
     files = parsing.rules_files(inputs)
     check_spelling(log, Objective(None, 0.0), files)
     regularizer = shielded_for(log, regularizer)
@@ -102,7 +103,8 @@ def _fit(
         report.finish(session, output, quotable)
         result._require_budgets()
     result.save(folder / run_folder.SOLUTION)
-    if not network:  # A network gets no policy.csv, since its states are the log's own rows.
+    # A network gets no policy.csv, because listing its states would repeat the log's own rows.
+    if not network:
         logged = np.flatnonzero(result.visits)
         states = list(log.states)
         run_folder.write_policy(folder, states, log.actions, result.policy, result.q, logged)
@@ -119,7 +121,10 @@ def _fit(
 
 
 def _audited(regularizer: Regularizer | None, log: Log, result: Fit) -> list[RuleReport]:
-    """Check the hard rules in all states of a table, or in a network's most visited states."""
+    """Check that the fitted policy obeys the hard rules.
+
+    A tabular policy is checked in all states, and a network only in the log's most visited states.
+    """
     if not regularizer:
         return []
     most = _AUDITED_CELLS // len(leaves(log.states[0])) if isinstance(result, NetworkFit) else None

@@ -1,5 +1,6 @@
 """The figure of a fit, which shows where its policy departs from the logged behaviour."""
 
+from collections.abc import Hashable
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from gpmd_agent.readers.bins import bin_names, edges_for
 from gpmd_agent.readers.values import Cells, numbers_and_words
 from gpmd_envs.files.cells import text_of
 from gpmd_envs.files.writing import label_text
+from gpmd_envs.numerics.arrays import Bools, Floats
 
 # The maximum number of labels on an axis or in a legend.
 _MOST_LABELS = 25
@@ -38,7 +40,10 @@ def draw_fit(path: Path, title: str, result: Fit) -> None:
 
 
 def _by_state(result: Fit) -> Figure:
-    """Plot the states where the policy departs most from the log, and their logged steps."""
+    """Plot the states where the policy departs most from the logged behaviour.
+
+    A second panel shows the number of logged steps in each of those states.
+    """
     moved = np.abs(result.policy - result.behaviour).sum(axis=1) / 2
     logged = np.flatnonzero(result.visits > 0)
     shown = logged[np.argsort(-(moved * result.visits)[logged], kind="stable")][:_MOST_LABELS]
@@ -101,7 +106,7 @@ def _by_column(result: NetworkFit) -> Figure:
     return figure
 
 
-def _along(panel: Axes, found: Departures, name: Any, colours: Any) -> list[Any]:
+def _along(panel: Axes, found: Departures, name: Hashable, colours: Floats) -> list[Any]:
     """Draw the logged action shares beside the policy's, for each group of a column's values."""
     groups = _groups(found.entries[name], found.readings[name])
     places = np.arange(len(groups))
@@ -123,17 +128,17 @@ def _along(panel: Axes, found: Departures, name: Any, colours: Any) -> list[Any]
     return bars
 
 
-def _groups(cells: Cells, reading: Entry) -> dict[str, Any]:
+def _groups(cells: Cells, reading: Entry) -> dict[str, Bools]:
     """Group a column's rows by numeric bin and by its commonest categories.
 
-    The result maps each group's name to a mask of its rows. A label that the policy does not use as
-    a category, such as one person's id, is never shown.
+    The result maps each group's name to a mask of its rows. Only the categories that the network
+    has an input for are named. Any other label, such as one person's id, goes under "(other)".
     """
     numbers, _ = numbers_and_words(cells)
     places = reading.read(cells)[1]
     measured = ~np.isnan(numbers) & bool(reading.scale)
     distinct = np.unique(numbers[measured])
-    groups: dict[str, Any] = {}
+    groups: dict[str, Bools] = {}
     if len(distinct) <= _BINS:
         for x in distinct:
             name = f"{x:g}" if x in reading.categories else f"{x:.3g}"

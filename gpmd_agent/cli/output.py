@@ -11,7 +11,6 @@ import sys
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from filelock import FileLock, Timeout
 
@@ -50,7 +49,7 @@ class RunOutput:
         self.draft = folder / _WORK / _DRAFT
         self.pending = folder / _WORK / _PENDING
         self._inputs = inputs
-        self._record: dict[str, Any] = {}
+        self._record: dict[str, object] = {}
         self._published: set[str] = set()  # This run's files that are in the folder already.
         self._found_empty = not own_files(folder)
         shutil.rmtree(self.draft, ignore_errors=True)
@@ -87,7 +86,7 @@ class RunOutput:
             )
 
     def go_on(self) -> Path:
-        """Resume the training run in the folder, and return the folder of its last checkpoint."""
+        """Prepare to resume the folder's training run, and return the folder of its checkpoint."""
         if (self.pending / RECORD).exists():
             return self.pending
         own = own_files(self.folder)
@@ -96,15 +95,16 @@ class RunOutput:
             self._published = own
         return self.folder
 
-    def set_record(self, command: str, inputs: Inputs, **more: Any) -> None:
+    def set_record(self, command: str, inputs: Inputs, **more: object) -> None:
         """Set the content of ``run.json``, which ``--resume`` and ``gpmd evaluate`` read."""
         described = run_folder.described(inputs)
         self._record = {"format": 1, "command": command, "inputs": described, **more}
 
     def checkpoint(self) -> None:
-        """Store the run's record, and the draft's agent if there is one, for ``--resume``.
+        """Store ``run.json``, and the draft's agent if there is one, so that ``--resume`` works.
 
-        If the folder still holds another run, they go into ``pending`` and leave that run intact.
+        If ``folder`` still holds an earlier run, these files go into ``pending``, which leaves the
+        earlier run intact.
         """
         if not self.holds_another_run:
             self._publish()
@@ -113,12 +113,13 @@ class RunOutput:
         if (self.draft / AGENT).exists():
             self._keep_baseline()
             (self.draft / AGENT).replace(self.pending / AGENT)
-        elif (self.pending / AGENT).exists():  # Keep an earlier checkpoint over a bare record.
+        elif (self.pending / AGENT).exists():
+            # This run has no agent yet, so the earlier checkpoint and its run.json are kept.
             return
         write_json(self.pending / RECORD, self._record)
 
     def commit(self) -> None:
-        """Publish the draft as the finished run, and discard any pending checkpoint."""
+        """Move the draft's files into ``folder`` as the finished run, and drop ``pending``."""
         self._publish()
         shutil.rmtree(self.pending, ignore_errors=True)
 
@@ -136,16 +137,18 @@ class RunOutput:
             (self.folder / RECORD).unlink(missing_ok=True)
 
     def _keep_baseline(self) -> None:
-        """Store this run's copy of its baseline beside the pending checkpoint.
+        """Store the draft's copy of the baseline policy beside the checkpoint in ``pending``.
 
-        A copy that another training run left there is replaced or removed.
+        If an earlier training run left its own baseline in ``pending``, that file is replaced or
+        removed.
         """
         copy = self.draft / BASELINE
         if copy.exists():
             spare = copy.with_suffix(".spare")
             _link_or_copy(copy, spare)
             spare.replace(self.pending / BASELINE)
-            # If both names were hard links to the same file, the rename has left both in place.
+            # A rename does nothing if both paths are hard links to the same file, so ``spare`` may
+            # still exist.
             spare.unlink(missing_ok=True)
         else:
             (self.pending / BASELINE).unlink(missing_ok=True)
@@ -231,7 +234,8 @@ def _locked(folder: Path) -> Iterator[None]:
     try:
         yield
     finally:
-        # The lock file is removed while the lock is still held, so that it cannot be another run's.
+        # The lock file is deleted before the lock is released. After the release, another run could
+        # lock the same file, and this process would then delete that run's lock.
         with suppress(OSError):
             (work / _LOCK).unlink()
         lock.release()
@@ -247,7 +251,7 @@ def _finish_replacing(folder: Path) -> None:
 
 
 def _replace_run(folder: Path) -> None:
-    """Move the ready files into ``folder``. If that fails, restore the earlier run's files."""
+    """Move a completed draft into ``folder``. If that fails, restore the earlier run's files."""
     ready = folder / _WORK / _READY
     replaced = folder / _WORK / _REPLACED
     earlier = own_files(folder)
@@ -271,10 +275,10 @@ def _replace_run(folder: Path) -> None:
 
 
 def _move_in(folder: Path) -> None:
-    """Move the ready files into ``folder``, and delete the earlier run's other files.
+    """Move a completed draft's files into ``folder``, and delete the earlier run's other files.
 
-    The record is moved last. Until then, the earlier record still tells which files belong to the
-    earlier run, so an interrupted move can be completed.
+    ``run.json`` lists a run's files, and is moved last. Until then, the old ``run.json`` still
+    tells which files belong to the earlier run, so an interrupted move can be completed.
     """
     ready = folder / _WORK / _READY
     stale = own_files(folder) - set(run_folder.read_record(ready)["files"])

@@ -111,7 +111,7 @@ def _imported_module(text: str) -> tuple[ModuleType, str]:
         ) from None
 
 
-def _made(found: Any, source: str, kwargs: dict[str, Any]) -> gym.Env:
+def _made(found: object, source: str, kwargs: dict[str, Any]) -> gym.Env:
     """Return ``found`` if it is an environment, and otherwise call it to make an environment."""
     if isinstance(found, gym.Env) and kwargs:
         raise ValueError(
@@ -145,7 +145,7 @@ def rules_files(inputs: Inputs) -> list[Rules]:
 def make_regularizer(
     inputs: Inputs, tables: dict[str, Floats], env: gym.Env | None, tau: float | None
 ) -> tuple[Regularizer | None, float | None]:
-    """Return the sum of the regularizers from the flags and the rules file, and its tau.
+    """Return the sum of the regularizers from the flags and the rules file, and its weight tau.
 
     If action costs are the only penalty, tau defaults to 1, so that the costs are in reward units.
     """

@@ -28,7 +28,7 @@ from gpmd_envs.numerics.arrays import Floats
 
 # A summary opens with the lines whose headings begin with these words, in this order.
 _LEADING = "value", "gain", "rule", "budget"
-# The number of a list's labels that a printed line names, before it ends in an ellipsis.
+# A printed list of states or actions shows at most this many, and then an ellipsis.
 _SHOWN = 3
 # Matches a quoted string, as ``repr`` writes it. An apostrophe inside a word does not begin a
 # match.
@@ -43,22 +43,23 @@ class Report:
         lines: The heading and the text of each printed line, in the order in which they were added.
     """
 
-    def __init__(self, **facts: Any) -> None:
+    def __init__(self, **facts: object) -> None:
         self.summary: dict[str, Any] = facts
         self.lines: list[tuple[str, str]] = []
 
-    def add(self, name: str, line: str, **facts: Any) -> None:
+    def add(self, name: str, line: str, **facts: object) -> None:
         self.lines.append((name, line))
         self.summary.update(facts)
 
     def add_certificate(
         self, certificate: Certificate, values: Floats | None = None, best: str = "the best value"
     ) -> None:
-        """Report the certificate's proven gap, and its likely gap if that is smaller.
+        """Report the proven bound on the optimality gap, and the estimated gap if that is smaller.
 
-        A proven gap of more than half the largest absolute entry of ``values`` is of little use. It
-        is then marked as weak, and the likely gap is printed first. ``best`` names the optimum from
-        which the gaps are measured.
+        The optimality gap is how far the policy's value is below the optimum, and ``best`` is the
+        text that describes that optimum. A proven bound of more than half the largest absolute
+        entry of ``values`` is of little use. The report then says so, and prints the estimated gap
+        (``likely_gap``) first.
         """
         self.summary["certificate"] = described_certificate(certificate)
         sure = (
@@ -84,16 +85,21 @@ class Report:
         status: Sequence[str],
         costs: Floats,
         prices: Floats | None,
-        spent: Any = (),
+        spent: Floats | Sequence[float] = (),
         intervals: Sequence[tuple[float, float]] | None = None,
     ) -> None:
-        """Report each budget's cost and status, its shadow price, and what training ``spent``."""
+        """Report each budget's cost, its status and its shadow price.
+
+        ``prices`` has the shadow prices, which are the Lagrange multipliers. ``spent`` has the
+        total cost that training itself incurred for each budget, or is empty if there was no
+        training.
+        """
         self.summary["budgets"] = []
         if budgets:
             ranges = intervals or [(cost, cost) for cost in costs]
             self.lines += budget_lines(named_limits(budgets), list(costs), ranges, status)
         for i, budget in enumerate(budgets):
-            facts: dict[str, Any] = {"limit": budget.limit, "per": budget.per, "cost": costs[i]}
+            facts: dict[str, object] = {"limit": budget.limit, "per": budget.per, "cost": costs[i]}
             if intervals and intervals[i][0] < intervals[i][1]:
                 facts["interval"] = list(intervals[i])
             if status:
@@ -112,7 +118,7 @@ class Report:
             self.summary["budgets"].append(facts)
 
     def add_support(self, result: Fit | Evaluation) -> None:
-        """Report how well a log supports an estimate, and how the estimate was made."""
+        """Report how well a log covers the policy's actions, and how the estimate was made."""
         size = result.effective_sample_size
         share = result.unsupported_share
         line = (
@@ -187,9 +193,9 @@ class Report:
     ) -> None:
         """Write the summary, move the run's files into its folder, and print the report.
 
-        A note may quote a cell of a log. If ``quotable`` is given, every quotation that is not one
-        of its values is redacted from the notes in the summary's file. The printed notes are never
-        redacted.
+        The summary includes the session's notes, which are mostly warnings. A note may quote a cell
+        of a log, which could be private. If ``quotable`` is given, every quoted string that is not
+        in ``quotable`` is redacted in ``summary.json``. The printed notes are never redacted.
         """
         folder = output.folder
         tree = folder / run_folder.TREE_FOLDER

@@ -1,4 +1,8 @@
-"""What a run's folder holds: the names of its files, its record, and its policy as a table."""
+"""The files in a run's folder: their names, ``run.json``, and the policy as a CSV table.
+
+``run.json`` is called the run's record. It stores the command, its inputs, and the names of the
+files that the run wrote.
+"""
 
 import json
 import re
@@ -31,7 +35,9 @@ STEPS = "steps.csv"
 SUMMARY = "summary.json"
 TREE = "tree.zip"
 TREE_EXPORTS = "tree.png", "tree.py", "tree.sql"
-TREE_FOLDER = "tree"  # The default subfolder for a tree, inside its teacher's folder.
+# The default subfolder for a decision tree, inside the folder of the run that the tree was
+# distilled from.
+TREE_FOLDER = "tree"
 # The files that each command may write. ``fit --predict`` also writes DECISIONS, and ``train`` with
 # a saved run as its baseline also writes BASELINE.
 FILES = {
@@ -107,9 +113,9 @@ def code_located(text: str) -> str:
 
 
 def command_of(path: Path) -> str | None:
-    """Return the command that made the run at ``path``, or None if there is no record.
+    """Return the command that made the run at ``path``, or None if there is no ``run.json``.
 
-    For a tree, the result is the command that made the tree's teacher.
+    For a distilled tree, the result is the command that made the original policy.
     """
     folder = path.parent if path.is_file() else path
     if not (folder / RECORD).exists():
@@ -141,9 +147,10 @@ def write_policy(
     q: Floats,
     rows: Ints,
 ) -> None:
-    """Write ``policy.csv``, with a line for each state in ``rows`` and each action taken there.
+    """Write ``policy.csv``, with a line for each state and each action that the policy takes there.
 
-    A finite-horizon policy has the shape (T, S, A), and its file gets a ``step`` column.
+    ``rows`` holds the indices of the states to write. A finite-horizon policy has the shape (T, S,
+    A), and its file gets a ``step`` column.
     """
     names = [label_text(action) for action in actions]
 

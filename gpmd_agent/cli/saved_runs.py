@@ -1,10 +1,12 @@
-"""Opens the policy in a run's folder, and keeps a training run's own copy of its baseline run.
+"""Opens the policy in a run's folder, and copies a baseline's policy into a training run.
 
-The copy is one archive with the baseline's policy and its record. If the baseline is an agent that
-keeps to a baseline in turn, the archive has that agent's copy too. A training run is therefore not
-affected when its baseline's folder is replaced or removed.
+If ``--baseline`` names a saved run, the training run keeps a copy of it, and so is not affected
+when the baseline's folder is replaced or removed. The copy is one archive with the baseline's
+policy and its ``run.json``. The baseline may itself be an agent that still acts by a baseline of
+its own, because it has shown no gain over it. The archive then includes that second baseline too.
 """
 
+from collections.abc import Callable
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,7 +20,7 @@ from gpmd_agent.cli.output import settle
 from gpmd_agent.cli.run_folder import AGENT, BASELINE, RECORD
 
 
-def function_named(text: str) -> Any:
+def function_named(text: str) -> Callable[..., Any] | None:
     """The function that MODULE:FUNCTION names, or None if the text is a path."""
     return parsing.imported(text) if _names_a_function(text) else None
 
@@ -52,7 +54,7 @@ def no_policy_in(path: object) -> ValueError:
     )
 
 
-def baseline_of(inputs: Inputs, folder: Path) -> Any:
+def baseline_of(inputs: Inputs, folder: Path) -> object:
     """The policy that ``--baseline`` names, from the copy in ``folder`` if there is one."""
     if inputs.baseline is None:
         return None
@@ -79,7 +81,7 @@ def copy_baseline(inputs: Inputs, folder: Path) -> None:
                 archive.write(file.parent / name, name)
 
 
-def _unpacked(copy: Path) -> Any:
+def _unpacked(copy: Path) -> object:
     with TemporaryDirectory() as folder:
         try:
             with ZipFile(copy) as archive:
@@ -94,7 +96,7 @@ def _unpacked(copy: Path) -> Any:
 def _policy_file(path: Path) -> Path | None:
     if path.is_file():
         return path
-    # If the folder has a record, a saved policy that the record does not list is the user's own
+    # If the folder has a run.json, a saved policy that run.json does not list is the user's own
     # file, and is not the run's policy.
     ours = run_folder.own_files(path)
     names = AGENT, run_folder.SOLUTION, run_folder.TREE, run_folder.RULE

@@ -1,4 +1,4 @@
-"""The behaviour that all commands share: notes, one-line errors, exit statuses, a clean stdout."""
+"""What all commands share: collected warnings, one-line errors, exit statuses and printing."""
 
 import re
 import sys
@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, redirect_stdout
 from types import TracebackType
-from typing import Any
 
 import gymnasium as gym
 import typer
@@ -26,8 +25,9 @@ _MISTAKES = (ValueError, OSError, MemoryError, ImportError, gym.error.Error)
 class Session:
     """The context in which a command runs.
 
-    Inside it, warnings are collected as notes, and only ``show`` writes to standard output. On
-    leaving it, an error that bad input caused becomes a one-line message and an exit status.
+    Inside the context, warnings are collected in ``notes``, and only ``show`` writes to standard
+    output. When the context exits, an error that bad input caused becomes a one-line message and an
+    exit status.
     """
 
     def __init__(self, as_json: bool) -> None:
@@ -37,7 +37,8 @@ class Session:
 
     def __enter__(self) -> "Session":
         self._stack = ExitStack()
-        self._stack.enter_context(redirect_stdout(sys.stderr))  # Environments may print.
+        # Anything that an environment prints goes to stderr, so that stdout has only the summary.
+        self._stack.enter_context(redirect_stdout(sys.stderr))
         self._stack.enter_context(warnings.catch_warnings())
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = lambda message, *_, **__: self.note(str(message))
@@ -61,7 +62,7 @@ class Session:
         if text not in self.notes:
             self.notes.append(text)
 
-    def show(self, summary: Mapping[str, Any], lines: Sequence[tuple[str, str]]) -> None:
+    def show(self, summary: Mapping[str, object], lines: Sequence[tuple[str, str]]) -> None:
         lines = [*lines, *(("note", note) for note in self.notes)]
         width = max(len(name) for name, _ in lines)
         text = "\n".join(f"{name:<{width}}  {value}" for name, value in lines)

@@ -21,12 +21,14 @@ from gpmd_agent.cli.saved_runs import baseline_of, copy_baseline
 from gpmd_agent.cli.session import Session
 from gpmd_agent.cli.trained import write_results
 from gpmd_agent.evaluators.rollout.evaluator import Rollout
+from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.text import assignments
 from gpmd_envs import TabularMDP
 from gpmd_envs.play.wrappers import time_limit
 
-# A run's record stores the settings as text. These types convert the settings that are not strings.
+# run.json stores every setting as text. On resuming, these types convert the settings that are not
+# strings back to their values.
 _NUMBERS: dict[str, type] = dict.fromkeys(("gamma", "tau", "eta", "eps_opt"), float)
 _NUMBERS |= {"seed": int, "memory": int, "average": bool}
 
@@ -71,10 +73,11 @@ def run(
         _train(session, agent, inputs, _remaining(agent, limits, is_done), opened, checkpoint_every)
 
 
-def _own_baseline(inputs: Inputs, output: RunOutput, earlier: Path | None = None) -> Any:
-    """Return the baseline policy, and copy it into the draft if it is a saved run.
+def _own_baseline(inputs: Inputs, output: RunOutput, earlier: Path | None = None) -> object:
+    """Return the baseline policy, and copy it into this run's output if it is a saved run.
 
-    A resumed run takes its ``earlier`` copy, if that exists, and not the baseline's own folder.
+    ``earlier`` is the path of the copy that a resumed run made when it first started. If that file
+    exists, it is used in place of the folder that ``--baseline`` names.
     """
     copy = output.draft / run_folder.BASELINE
     if inputs.baseline and earlier and earlier.is_file():
@@ -119,7 +122,8 @@ def _train(
         with _terminated_as_by_ctrl_c():
             agent.learn(**remaining, callback=callbacks, progress_bar=sys.stderr.isatty())
     except KeyboardInterrupt:
-        # A run with no iteration yet must not replace the earlier run.
+        # A run that is interrupted before its first iteration must not replace an earlier run in
+        # the output folder.
         if not agent.history and output.holds_another_run:
             output.abandon()
             raise
@@ -153,7 +157,7 @@ def _new_agent(
     inputs: Inputs,
     settings: Mapping[str, Any],
     workers: Mapping[str, Any],
-    baseline: Any,
+    baseline: object,
 ) -> GPMD:
     env = parsing.make_env(inputs)
     levels = settings.get("action_levels")
@@ -174,7 +178,7 @@ def _new_agent(
     return GPMD(env, regularizer, budgets=budgets, baseline=baseline, **{**settings, **parsed})
 
 
-def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
+def _spread(evaluator: Evaluator | str, workers: Mapping[str, Any]) -> Rollout:
     if not isinstance(evaluator, Rollout):
         raise ValueError(
             "--jobs and --scheduler run rollouts in parallel, so they need --evaluator rollout; "
@@ -183,7 +187,7 @@ def _spread(evaluator: Any, workers: Mapping[str, Any]) -> Rollout:
     return replace(evaluator, **workers)
 
 
-def _loaded_agent(path: Path, inputs: Inputs, workers: Mapping[str, Any], baseline: Any) -> GPMD:
+def _loaded_agent(path: Path, inputs: Inputs, workers: Mapping[str, Any], baseline: object) -> GPMD:
     spread = _spread(GPMD.load(path).evaluator, workers) if workers else None
     own = parsing.own_regularizer(inputs)
     env = parsing.make_env(inputs)
@@ -203,9 +207,10 @@ def _resumed_output(inputs: Inputs, output: Output) -> Output:
 def _own_flags(
     found: Path, folder: Path, inputs: Inputs, settings: Mapping[str, Any]
 ) -> tuple[Inputs, dict[str, Any], dict[str, Any]]:
-    """Return the inputs, settings and limits that the record in the folder ``found`` holds.
+    """Return the inputs, settings and stopping limits that ``found / "run.json"`` stores.
 
-    An input or a setting that is given again on the command line must agree with the record.
+    An input or a setting that is given again on the command line must agree with the stored one.
+    ``folder`` is the run's folder, which error messages name.
     """
     by_folder = Path(inputs.source).is_dir()
     record = run_folder.read_record(found)
@@ -246,7 +251,8 @@ def _remaining(agent: GPMD, limits: Mapping[str, Any], is_done: bool) -> dict[st
     if seconds is not None and steps < math.inf:
         raise ValueError("--seconds takes the place of --timesteps; give only one")
     learner = agent._learner
-    # A resumed run has already converted its seconds into a number of steps, and keeps that plan.
+    # When the run first started, it converted --seconds into a number of steps. A resumed run keeps
+    # that number of steps, and does not start the timer again.
     if seconds is not None and (is_done or learner.unfinished):
         seconds = None
         end = learner.unfinished[0] if learner.unfinished else learner.counter.steps
@@ -298,7 +304,8 @@ class _Checkpoints:
 class _Scorer:
     """A callback that adds the policy's exact episode return to the history.
 
-    It skips more iterations for a larger model or a longer time limit, and as the run gets longer.
+    The exact return is slow to compute, so not every iteration is scored. The gap between scored
+    iterations grows with the model's size, the episodes' time limit and the iterations so far.
     """
 
     def __init__(self, mdp: TabularMDP, limit: int) -> None:

@@ -25,8 +25,8 @@ from gpmd_envs.spaces.actions.base import Use
 _MOST_EPISODES = 200
 # The minimum number of episodes that the summary plays, however long they may be.
 _FEWEST_EPISODES = 30
-# Within its minimum and maximum, the number of episodes is this many steps divided by the time
-# limit.
+# The number of episodes that the summary plays is this many steps divided by the episodes' time
+# limit, clipped to the range from _FEWEST_EPISODES to _MOST_EPISODES.
 _ENOUGH_STEPS = 40_000
 # The best possible episode return is only computed if its time-dependent policy has fewer entries
 # than this (time limit × states × actions).
@@ -127,11 +127,11 @@ def write_results(
 
 
 def _add_value(report: Report, agent: GPMD, returns: dict[str, Any]) -> None:
-    """Print one figure for what the policy earns, and the policy's gain over its baseline.
+    """Report one estimate of the policy's value, and the policy's gain over its baseline.
 
-    If there is a gain, or if the objective is the long-run average, the figure is the agent's own
-    evaluation, which is in the same units as the gain. Otherwise the figure is the undiscounted
-    return of an episode, from ``returns``. The summary's data hold both figures.
+    If a gain was measured, or if the objective is the long-run average, the printed value comes
+    from ``agent.evaluation``, which is in the same units as the gain. Otherwise the printed value
+    is the undiscounted return of an episode, from ``returns``. The JSON summary holds both values.
     """
     report.summary["episode_return"] = returns
     found = agent.evaluation
@@ -161,9 +161,10 @@ def _add_gain(report: Report, found: Evaluation, keeps_baseline: bool) -> None:
 
 
 def _add_errors(report: Report, record: dict[str, Any]) -> None:
-    """Report the network's error, as the final rollouts measured it.
+    """Report the error of the network's advantages, as the final rollouts measured it.
 
-    The estimated improvement gets no line, because the certificate's line already states it.
+    ``record`` is the last entry of the agent's history. Its estimate of the remaining improvement
+    goes only into the JSON summary, because the printed certificate already states that estimate.
     """
     line = (
         f"the network's advantages are off by {record['eps_eval']:.3g} (root mean square), as "
@@ -177,8 +178,8 @@ def _episode_returns(
 ) -> dict[str, Any]:
     """Return the episode returns of the policy, and of the policies that it is compared with.
 
-    The returns are exact if there is a model, and the cost of the rules is then added to
-    ``report``. Without a model, episodes are played.
+    If there is a model, the returns are exact, and ``report`` also gets the value that is lost by
+    obeying the rules. Without a model, the returns are estimated by playing episodes.
     """
     if mdp is None:
         episodes = int(np.clip(_ENOUGH_STEPS / limit, _FEWEST_EPISODES, _MOST_EPISODES))
@@ -200,7 +201,8 @@ def _episode_returns(
     tau = 0.0 if agent.algorithm == "adaptive" else agent.tau
     policies = {"policy": table_in(agent, mdp), "uniform": mdp.uniform_policy()}
     returns = exact_returns(mdp, limit, policies)
-    # The model does not hold every budget's cost, so there is no optimum to compare with.
+    # A budget's cost may come from ``info``, which the model does not have. So with budgets, no
+    # optimum is computed for comparison.
     if agent.budgets:
         return returns | {"max_steps": limit}
     best = reference_solution(mdp, agent.regularizer, tau, {"gamma": agent.gamma})

@@ -13,7 +13,7 @@ from gpmd_agent.problems.spaces import axes_of_env
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.text import assignments
 from gpmd_agent.runs.wording import estimate_in_words
-from gpmd_agent.tuning.actors import require_takes, value_in_words
+from gpmd_agent.tuning.actors import Rule, require_takes, value_in_words
 from gpmd_agent.tuning.tuning import tune
 from gpmd_envs.files.formats import is_file
 from gpmd_envs.files.writing import write_json
@@ -61,7 +61,7 @@ def run(
         tuned._require_budgets()
 
 
-def _rule_named(text: str, parameters: dict[str, Any]) -> Any:
+def _rule_named(text: str, parameters: dict[str, Any]) -> Rule:
     if ":" not in text:
         raise ValueError(f"the rule must be MODULE:FUNCTION or FILE.py:FUNCTION, got {text!r}")
     function = parsing.imported(text)
