@@ -1,6 +1,7 @@
-"""What a policy must obey: convex penalties h_s(p), hard bounds on p, and files of such rules.
+"""Regularizers: convex penalties h_s(p), hard bounds on p, and files that describe both.
 
-This package reads no model, and imports no other part of ``gpmd_agent`` except ``readers``.
+Here p is the vector of action probabilities in state s. This package does not use the environment's
+dynamics, and imports no other part of ``gpmd_agent`` except ``readers``.
 """
 
 from gpmd_agent.regularizers.action_cost import ActionCost

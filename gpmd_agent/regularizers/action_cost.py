@@ -18,7 +18,7 @@ class ActionCost(BuiltIn):
     Args:
         cost: The cost of each action. It is a number or an array that broadcasts to (S, A), a
             mapping ``{(state, action): cost}``, or a function from an observation to a row of A
-            costs. A pair that a mapping does not name costs 0.
+            costs. A state-action pair that is not in the mapping costs 0.
 
     Raises:
         ValueError: If ``cost`` has none of these forms, or has an entry that is not finite.

@@ -34,14 +34,17 @@ class RuleReport:
 def audit(
     regularizer: Regularizer | None, axes: Axes, policy: Floats, q: Floats, playable: Bools
 ) -> list[RuleReport]:
-    """Return a report for the caps, and another for the floors, of each part of ``regularizer``.
+    """Check ``policy`` against the probability bounds of each term in ``regularizer``.
 
-    Only the ``playable`` pairs are checked. A cap binds where the policy is at the cap, and the
-    action has a higher Q than some action that the policy takes. A floor binds where the policy is
-    at the floor, and some other action has a higher Q.
+    Each term gets one report for its upper bounds (caps) and another for its lower bounds (floors),
+    if it has any. Only the state-action pairs that ``playable`` marks are checked. A cap binds
+    where the policy is at the cap, and the action has a higher Q than some action that the policy
+    takes. A floor binds where the policy is at the floor, and some other action has a higher Q.
     """
     reports = []
-    shape = policy.shape[-2:]  # With a horizon, a rule binds if it does at any step.
+    # A finite-horizon policy has the shape (T, S, A). A bound counts as binding if it binds at any
+    # of the T steps.
+    shape = policy.shape[-2:]
     worst_taken = q.min(axis=-1, where=policy > 1e-6, initial=np.inf, keepdims=True)
     best = q.max(axis=-1, where=playable, initial=-np.inf, keepdims=True)
 
@@ -68,7 +71,8 @@ def audit(
         name = "Avoid" if isinstance(part, Shield) else type(part).__name__
         if (upper < 1).any():
             at_cap = policy >= upper - 1e-6
-            if isinstance(part, LogBarrier):  # A barrier holds an action back well before the cap.
+            # A log barrier lowers an action's probability well before it reaches the cap.
+            if isinstance(part, LogBarrier):
                 at_cap = (policy >= 0.9 * upper) | (q == best)
             kind = "forbidden actions" if isinstance(part, Forbid | KL | Shield) else "caps"
             report(

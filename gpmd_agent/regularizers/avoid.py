@@ -20,9 +20,9 @@ _SHOWN = 8  # The most steps of a path that an error message shows.
 class Avoid(BuiltIn):
     """A hard rule that the given states are never entered. The literature calls it a shield.
 
-    The rule forbids exactly the actions after which no policy within the other hard rules is sure
-    to stay out of the states. In a state where staying out is already impossible to guarantee, the
-    rule forbids nothing.
+    The rule forbids an action exactly if, after that action, no policy that obeys the other hard
+    rules can be sure to avoid the given states. In a state from which avoiding them already cannot
+    be guaranteed, the rule forbids nothing.
 
     The arguments are checked when the rule is passed to ``solve``, ``GPMD`` or ``fit``.
 
@@ -52,21 +52,24 @@ class Avoid(BuiltIn):
 class Shield(BuiltIn):
     """The actions that ``Avoid`` forbids in one problem, as plain data that is saved with a policy.
 
-    Rows are the model's M states, and columns are the problem's A actions.
+    The arrays have a row for each of the M states in ``Avoid``'s model, which may differ from the
+    states of the problem being solved. ``forbidden`` has a column for each of the A actions.
     """
 
     labels: Sequence[Hashable]  # The labels of the model's states.
     actions: Sequence[Hashable]
-    # The row of each of the problem's states, or −1 if the model lacks the state. It is None if the
-    # problem's states are not listed, and are looked up by label instead.
+    # For each state of the problem, its index among the model's states, or −1 if the model lacks
+    # it. This array is None if the problem's states cannot be enumerated. Each observation is then
+    # looked up in ``labels``.
     places: Ints | None
     avoided: Bools  # (M,)
     forbidden: Bools  # (M, A)
     # (M, 2) For a state from which entering an avoided state cannot be prevented: an action and a
     # successor that lead towards an avoided state. Both are −1 for every other state.
     path: Ints
-    # The transitions that the model allows, as the sorted keys (row·A + action)·M + successor. It
-    # is None if the shield was made from the problem's own model, so that no step needs a check.
+    # The transitions that the model allows, encoded as (state·A + action)·M + next state and
+    # sorted. Real steps are checked against them. This array is None if the shield was made from
+    # the problem's own model, because no step can then contradict the model.
     possible: Ints | None
     has_penalty = False
 
@@ -113,7 +116,10 @@ class Shield(BuiltIn):
             )
 
     def check_steps(self, rows: Ints, actions: Ints, successors: Ints) -> None:
-        """Refuse a transition that the model rules out."""
+        """Raise ``ValueError`` if an observed transition is impossible in ``Avoid``'s model.
+
+        ``rows`` and ``successors`` are the model's indices of each step's state and next state.
+        """
         assert self.possible is not None
         keys = (rows * len(self.actions) + actions) * len(self.labels) + successors
         known = self.possible.take(self.possible.searchsorted(keys), mode="clip") == keys

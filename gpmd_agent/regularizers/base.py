@@ -34,9 +34,9 @@ class Regularizer(ABC):
 
         Args:
             p: (n, A) The action probabilities in each state.
-            states: (n,) The row of the policy table that each row of ``p`` belongs to. A network on
-                a space that is too large to list has no table, and passes the n observations
-                instead.
+            states: (n,) The index of the state that each row of ``p`` belongs to. If the policy is
+                a network and the observation space is too large to enumerate, states have no
+                indices, and this argument holds the n observations instead.
 
         Returns:
             (n,) The penalty h_s(p) for each row of ``p``.
@@ -65,7 +65,7 @@ class Regularizer(ABC):
         return ((1.0, self),)
 
     def _terms(self, axes: Axes) -> Terms:
-        """Return the regularizer's normal form, for a table with these axes."""
+        """Return the regularizer as ``Terms``, for the states and actions in ``axes``."""
         return Terms(custom=((1.0, self),))
 
     def __add__(self, other: "Regularizer") -> "Regularizer":
@@ -90,7 +90,11 @@ class Regularizer(ABC):
 
 
 class BuiltIn(Regularizer):
-    """A frozen dataclass that is defined by its ``_terms``, and so runs on the compiled oracle."""
+    """The base class of the library's own regularizers, which are frozen dataclasses.
+
+    A subclass defines only ``_terms``, which gives its coefficients in the normal form of
+    ``Terms``. The compiled solver of the policy update works directly with those coefficients.
+    """
 
     # The built-in classes that a saved agent may name, by their class names.
     by_name: ClassVar[dict[str, type["BuiltIn"]]] = {}
@@ -133,7 +137,7 @@ class BuiltIn(Regularizer):
 
     @property
     def functions(self) -> list[ByObservation]:
-        """The table arguments that were given as functions of the observation."""
+        """The arguments, such as costs or bounds, that are functions of the observation."""
         return [value for value in self.arguments.values() if isinstance(value, ByObservation)]
 
     def __repr__(self) -> str:
@@ -147,7 +151,9 @@ class BuiltIn(Regularizer):
         rows = np.atleast_2d(np.asarray(p, float))
         numbers = np.arange(len(rows)) if states is None else np.asarray(states)
         size = int(numbers.max()) + 1
-        for _, part in self.parts:  # Outside an agent, only the tables tell how many states exist.
+        # No environment is known here, so the number of states is inferred from the sizes of the
+        # regularizer's own arrays and mappings.
+        for _, part in self.parts:
             for table in part.arguments.values() if isinstance(part, BuiltIn) else ():
                 if isinstance(table, dict) and all(isinstance(key, tuple) for key in table):
                     size = max(size, *(state + 1 for state, _ in table), 1)
@@ -183,11 +189,11 @@ class Sum(BuiltIn):
 
 
 def terms_of(regularizer: Regularizer, axes: Axes) -> Terms:
-    """Return the regularizer's normal form, for a table with these axes."""
+    """Return the regularizer as ``Terms``, for the states and actions in ``axes``."""
     return regularizer._terms(axes)
 
 
 def functions_in(regularizer: Regularizer | None) -> list[ByObservation]:
-    """The table arguments that are functions of the observation."""
+    """Return every argument of the regularizer's terms that is a function of the observation."""
     parts = regularizer.parts if regularizer else ()
     return [each for _, part in parts if isinstance(part, BuiltIn) for each in part.functions]

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from gpmd_envs.numerics.arrays import Array
 from gpmd_envs.spaces.batches import Rows, Values, batch_of, each_array, size_of
 
 
@@ -19,7 +21,7 @@ class Batched:
 
     function: Callable[..., Any]
 
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+    def __call__(self, *arguments: object, **keywords: object) -> Any:
         return self.function(*arguments, **keywords)
 
     def of_each(self, observations: Sequence[Any]) -> Values:
@@ -31,7 +33,7 @@ class Batched:
         """Call the function on a copy of the batch, so that the function may work in place."""
         count = size_of(observations)
 
-        def checked(answers: Any) -> Any:
+        def checked(answers: ArrayLike) -> Array:
             array = np.array(answers)
             if array.shape[:1] != (count,):
                 raise ValueError(

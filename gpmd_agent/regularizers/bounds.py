@@ -1,4 +1,4 @@
-"""Hard rules: they cost nothing, and every iterate obeys them."""
+"""Hard constraints on action probabilities. They add no penalty, and every iterate obeys them."""
 
 from dataclasses import dataclass
 
@@ -14,8 +14,8 @@ class Bounds(BuiltIn):
     """A hard rule that bounds each action's probability: lower ≤ p ≤ upper.
 
     Each bound is a number or an array that broadcasts to (S, A), a mapping ``{(state, action):
-    bound}``, or a function from an observation to a row of A bounds. A pair that a mapping does not
-    name is not bounded.
+    bound}``, or a function from an observation to a row of A bounds. A state-action pair that is
+    not in the mapping is not bounded.
 
     Args:
         lower: The floors, from 0 to 1. A floor does not apply to an action that is unavailable in
@@ -53,7 +53,7 @@ class Forbid(BuiltIn):
     Args:
         mask: True for each forbidden action. It is an array that broadcasts to (S, A), a mapping
             ``{(state, action): flag}``, or a function from an observation to a row of A flags. A
-            pair that a mapping does not name is allowed.
+            state-action pair that is not in the mapping is allowed.
 
     Raises:
         ValueError: If ``mask`` has none of these forms, or has an entry that is not true or false.

@@ -1,4 +1,4 @@
-"""Entropies, which spread the policy out."""
+"""Entropy regularizers, which spread the policy's probability over more actions."""
 
 import math
 from dataclasses import dataclass

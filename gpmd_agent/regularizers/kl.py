@@ -1,4 +1,4 @@
-"""Closeness to a reference policy."""
+"""A penalty on the Kullback-Leibler divergence from a reference policy."""
 
 from dataclasses import dataclass
 
@@ -14,9 +14,10 @@ from gpmd_envs.numerics.arrays import Floats
 class KL(BuiltIn):
     """The Kullback-Leibler divergence from a reference policy: h(p) = Σ p log(p / reference).
 
-    A zero in the reference forbids that action. Each row of the reference must add up to 1. A row
-    may instead be all zero where the episode is over: in a terminal state, or in a model's state
-    that leads to no more reward. The sums are checked once the problem is known.
+    A zero in the reference forbids that action. The reference's probabilities must add up to 1 in
+    each state. They may instead all be zero where the episode is over: in a terminal state, or in a
+    model's state that leads to no more reward. The sums are checked later, when the regularizer is
+    applied to a model, an environment or a log.
 
     Args:
         reference: The reference policy's probabilities. It is an array that broadcasts to (S, A), a

@@ -1,4 +1,4 @@
-"""Caps that the policy stays strictly below."""
+"""A log-barrier penalty, which keeps action probabilities strictly below given upper bounds."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,9 @@ from gpmd_agent.regularizers.base import BuiltIn
 from gpmd_agent.regularizers.tables import Axes, Table, checked_table
 from gpmd_agent.regularizers.terms import Terms
 
-# The hard cap is this factor times the barrier's cap. It is a few units in the last place below 1,
-# so that rounding cannot put a probability on the cap, where the barrier is infinite.
+# The barrier also imposes a hard upper bound of this factor times each cap. The factor is a few
+# floating-point units below 1, so that rounding cannot put a probability exactly on the cap, where
+# the barrier is infinite.
 _INSIDE = 1 - 2.0**-48
 
 
@@ -22,7 +23,8 @@ class LogBarrier(BuiltIn):
     Args:
         caps: The cap on each action's probability, or ``inf`` for no cap. It is a number or an
             array that broadcasts to (S, A), a mapping ``{(state, action): cap}``, or a function
-            from an observation to a row of A caps. A pair that a mapping does not name has no cap.
+            from an observation to a row of A caps. A state-action pair that is not in the mapping
+            has no cap.
 
     Raises:
         ValueError: If ``caps`` has none of these forms, or has an entry that is not positive. Use

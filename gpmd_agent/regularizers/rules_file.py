@@ -39,7 +39,7 @@ _RULES = {
 }
 _COLUMNS = {"state": STEP_COLUMNS["state"], "action": STEP_COLUMNS["action"], **_RULES}
 _SCHEMA = Schema("rules", {**_COLUMNS, "avoid": ()}, ("state",), one_of=[*_RULES, "avoid"])
-# Stands for ``*`` in the place of a row or a column.
+# The state or action index that stands for ``*``, which means every state or every action.
 _EVERY = -1
 
 
@@ -64,7 +64,9 @@ class Finder:
                 place = self._lookup.find(value)
                 if place is not None:
                     return place
-        else:  # There may be too many labels to list their texts, but all are Python literals.
+        else:
+            # These labels may be too many to convert to text. Each of them is a Python literal, so
+            # the text is parsed and looked up instead.
             with suppress(ValueError, SyntaxError):
                 return self.labels.index(ast.literal_eval(text))
         raise ValueError(
@@ -91,9 +93,9 @@ class Rules(BuiltIn):
     """A table of rules, in the format that the command's ``--rules`` takes.
 
     The table has the columns ``state`` and ``action``, and any of ``min``, ``max``, ``cost``,
-    ``reference`` and ``avoid``. Its labels are looked up once the problem is known. A ``cost`` or a
-    ``reference`` is a penalty, and so needs ``tau``. The states that have a 1 under ``avoid`` make
-    an ``Avoid`` rule.
+    ``reference`` and ``avoid``. Its states and actions are looked up later, when the rules are
+    applied to a model, an environment or a log. A ``cost`` or a ``reference`` is a penalty, and so
+    needs ``tau``. The states that have a 1 under ``avoid`` make an ``Avoid`` rule.
 
     Args:
         table: A file, a data frame, or a mapping from headings to columns.
@@ -137,7 +139,10 @@ class Rules(BuiltIn):
         return found
 
     def _in_unnamed_state(self, actions: Sequence[Hashable]) -> Terms:
-        """Return the floors and caps in a state that no row names, which are the rows for ``*``."""
+        """Return the probability bounds for a state that the table does not mention.
+
+        Only the table's rows whose state is ``*`` apply to such a state.
+        """
         bounds = [name for name in ("min", "max") if name in self.table]
         rows = [
             row
@@ -155,7 +160,7 @@ class Rules(BuiltIn):
 
 
 def rule_columns(source: object, reading: Reading) -> dict[str, list[Any]]:
-    """A table of rules as plain columns, each under the name of its role."""
+    """Read a table of rules into lists, keyed by the standard column names, such as "min"."""
     columns = defaultdict[str, list[Any]](list)
     for rows in read_table(source, _SCHEMA, reading):
         for role in rows.parts:
@@ -214,7 +219,8 @@ def read_rules(
 def avoided_in(source: object, reading: Reading) -> list[str]:
     """Return the states to avoid, as text.
 
-    They are looked up later in the model of ``Avoid``, which may have more states than the problem.
+    The texts are looked up later in the model of ``Avoid``, because that model may have states that
+    the environment or the log does not show.
     """
     return [
         _text(rows["state"][row])
@@ -235,7 +241,7 @@ def _avoided(rows: TableRows) -> Bools:
     return flags
 
 
-def has_costs(source: Any, reading: Reading) -> bool:
+def has_costs(source: object, reading: Reading) -> bool:
     return any(
         np.isfinite(x.numbers("cost", np.nan)).any() for x in read_table(source, _SCHEMA, reading)
     )

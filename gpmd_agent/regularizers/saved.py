@@ -1,12 +1,12 @@
 """Regularizers as plain data. A user's own regularizer is code, so only its name is saved."""
 
-from typing import Any, NoReturn
+from typing import NoReturn
 
 from gpmd_agent.regularizers.avoid import Shield
 from gpmd_agent.regularizers.base import BuiltIn, Regularizer, Sum, functions_in
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Floats, Ints, State
 
 
 class _AbsentRegularizer(Regularizer):
@@ -53,8 +53,8 @@ def _class_name(part: Regularizer) -> str:
     return part.name if isinstance(part, _AbsentRegularizer) else type(part).__name__
 
 
-def described_regularizer(regularizer: Regularizer | None) -> list[dict[str, Any]]:
-    def entry(part: Regularizer) -> dict[str, Any]:
+def described_regularizer(regularizer: Regularizer | None) -> list[State]:
+    def entry(part: Regularizer) -> State:
         by_observation = (
             part.by_observation
             if isinstance(part, _AbsentRegularizer)
@@ -75,9 +75,7 @@ def described_regularizer(regularizer: Regularizer | None) -> list[dict[str, Any
     return [{"weight": w, **entry(part)} for w, part in (regularizer.parts if regularizer else ())]
 
 
-def restored_regularizer(
-    entries: list[dict[str, Any]], own: Regularizer | None
-) -> Regularizer | None:
+def restored_regularizer(entries: list[State], own: Regularizer | None) -> Regularizer | None:
     supplied = (
         [
             part

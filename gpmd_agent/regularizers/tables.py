@@ -3,7 +3,8 @@
 A table argument is an array that broadcasts to (S, A), a mapping ``{(state, action): value}``, or a
 function. A function takes one observation, and returns a number or a row of A numbers.
 
-A resolved table may have fewer than S rows. Its last row then stands for all later states. So a
+``Axes.resolve`` converts a table argument to an array, which is called a resolved table. A resolved
+table may have fewer than S rows. Its last row then stands for all states with a higher index. So a
 rule that is the same everywhere needs only one row, which also covers the states that have not been
 visited yet.
 """
@@ -20,17 +21,18 @@ import numpy as np
 from gpmd_agent.readers.states import States
 from gpmd_agent.regularizers.batched import Batched, of_one
 from gpmd_envs.files.canonical import Lookup, as_label
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.play.windows import is_window, newest
 
 Table = Any
 
 
-def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats], Any]) -> Table:
-    """Copy ``table`` into plain numbers, all of which must be ``valid``.
+def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats], Bools]) -> Table:
+    """Check a user's array, mapping or function of per-action values, and return a plain copy.
 
-    A function is wrapped in ``ByObservation``, which checks its answers later. In an error message,
-    ``name`` is the argument's name and ``wanted`` describes the valid values.
+    ``valid`` returns a flag for each value, and all the flags must be true. A function is wrapped
+    in ``ByObservation``, which checks its results later. In an error message, ``name`` is the
+    argument's name and ``wanted`` describes the valid values.
     """
     if callable(table):
         return (
@@ -60,13 +62,14 @@ def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats]
 class ByObservation:
     """A table argument that was given as a function of the observation.
 
-    If the policy has a memory, the function gets only the newest observation of the window.
+    If the policy sees a window of past steps (``memory=k``), the function gets only the newest
+    observation in that window.
     """
 
     function: Callable[[Any], Any]
     name: str
     wanted: str
-    valid: Callable[[Floats], Any]
+    valid: Callable[[Floats], Bools]
 
     def __call__(self, observation: object, actions: int) -> Floats:
         observation = newest(observation)
@@ -96,30 +99,37 @@ class ByObservation:
             if rows.shape[1:] == (actions,) and np.all(self.valid(rows)):
                 return rows
         with suppress(TypeError, ValueError):
-            # Each answer is copied at once, since the function may reuse its array.
+            # Each result is copied immediately, since the function may reuse its output array.
             rows = np.array([np.array(of_one(self.function, each), float) for each in observations])
             if rows.shape[1:] == (actions,) and np.all(self.valid(rows)):
                 return rows
         return np.array([self(each, actions) for each in observations])
 
 
-def rows_of(table: Any, states: Ints) -> Any:
-    """Return a resolved table's rows for ``states``. A table of one row stays a single row."""
+def rows_of(table: Array, states: Ints) -> Any:
+    """Return the row of ``table`` for each of the state indices in ``states``.
+
+    The table's last row stands for all states with a higher index. A table of one row is returned
+    as one row, which broadcasts.
+    """
     if len(table) == 1 or not len(states):
         return table[:1]
     return table[np.minimum(states, len(table) - 1)]
 
 
-def aligned(*tables: Any) -> list[Any]:
-    """Extend the tables to the length of the longest. A table of one row is left to broadcast."""
+def aligned(*tables: Array) -> list[Array]:
+    """Extend each table to the length of the longest, by repeating its last row.
+
+    A table of one row is left as it is, because it broadcasts.
+    """
     states = np.arange(max(map(len, tables)))
     return [table if len(table) == len(states) else rows_of(table, states) for table in tables]
 
 
 class Naming(Enum):
-    """How the observations and the actions of a source relate to its labels.
+    """How the observations and actions of a model, an environment or a log map to their labels.
 
-    A source is a model, an environment or a log.
+    A label is the name by which a rule or a cost table refers to a state or an action.
     """
 
     LABELS = "labels"  # Observations and actions are the labels themselves, as in a model.
@@ -133,18 +143,19 @@ class Naming(Enum):
 
 @dataclass(frozen=True)
 class Axes:
-    """The labels of a table's rows and columns.
+    """The states and the actions that index an (S, A) table, such as a policy, a rule or a cost.
 
     Attributes:
-        states: The label of each row.
-        actions: The label of each column.
+        states: The label of each state, in the order of the table's rows.
+        actions: The label of each action, in the order of the table's columns.
         open: Whether the list of states is incomplete, so that new states may still appear.
-        observe: Gives the observation for a row number. None if the observation is the row's label.
+        observe: A function from a state's index to its observation, or None if the observation is
+            the state's label.
         naming: How observations and actions relate to the labels.
         action_edges: If a log's actions stand for bins: the least logged action, the bins' inner
             edges, and the greatest logged action.
-        as_row: The ``as_row`` of the ``Actions``, which converts a cost's table to a single row.
-            None unless the user may write that table in another layout.
+        as_row: For actions with several components, ``Actions.as_row``. It converts a cost that the
+            user gave by component into one entry for each column. It is None for other actions.
     """
 
     states: Sequence[Hashable]
@@ -156,7 +167,7 @@ class Axes:
     as_row: Callable[[str, Table], Table] | None = field(default=None, kw_only=True)
 
     def observations_at(self, rows: Iterable[int]) -> list[Any]:
-        """Return the observation that a rule's function is given for each of these rows."""
+        """Return the observation that a user's function gets for each of these state indices."""
         return list(map(self.observe or self.states.__getitem__, rows))
 
     def resolve(self, name: str, table: Table, default: float) -> Floats:
@@ -212,7 +223,7 @@ class Absent:
     name: str
     remedy: str
 
-    def __call__(self, *_: Any) -> NoReturn:
+    def __call__(self, *_: object) -> NoReturn:
         raise ValueError(
             f"this needs your own function for {self.name}, and a saved file holds no code; pass "
             f"{self.remedy} to load"
@@ -221,11 +232,15 @@ class Absent:
 
 @dataclass(frozen=True)
 class ObservedAxes(Axes):
-    """Axes that resolve a table only at some ``rows``, whose ``observations`` are given."""
+    """Axes whose ``resolve`` returns only the rows for one batch of states.
+
+    ``rows`` holds the indices of those states, and ``observations`` holds their observations.
+    """
 
     rows: Any = ()
     observations: Sequence[Any] = ()
-    # The (n, A) answers that are known already, by the id() of each ByObservation.
+    # The (n, A) results that the user's functions have already given for these observations. The
+    # key is the id() of the function's ByObservation.
     answers: Mapping[int, Floats] = field(default_factory=dict)
 
     def resolve(self, name: str, table: Table, default: float) -> Floats:

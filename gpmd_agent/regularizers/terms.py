@@ -1,10 +1,11 @@
-"""The normal form of a regularizer, which is all that the oracle sees.
+"""The normal form of a regularizer, which is the only form that the policy update's solver reads.
 
 Every sum of built-in regularizers is, on lower ≤ p ≤ upper,
 
     h(p) = Σ_a [ cost_a·p_a  +  Σ_q w_q·p_a·ln_q(p_a)  −  Σ_k b_k·log(cap_ka − p_a) ],
 
-where ln_q(p) = (p^(q−1) − 1)/(q − 1) tends to log p as q → 1. Users' own terms are added.
+where ln_q(p) = (p^(q−1) − 1)/(q − 1) tends to log p as q → 1. The user's own
+regularizers are added to this sum as ``custom`` terms.
 """
 
 from dataclasses import dataclass, field, replace
@@ -24,11 +25,15 @@ class Convex(Protocol):
 
 @dataclass(frozen=True)
 class Terms:
-    """The coefficients of the normal form in this module's docstring, as resolved tables."""
+    """The coefficients of a regularizer, in the normal form that this module's docstring gives.
+
+    Each array has a row for each state and a column for each action, or broadcasts to that shape.
+    If an array has fewer rows, its last row stands for all the remaining states.
+    """
 
     cost: Floats = field(default_factory=lambda: np.full((1, 1), 0.0))
-    powers: dict[float, float] = field(default_factory=dict)  # q: w_q
-    barriers: tuple[tuple[float, Floats], ...] = ()  # (b_k, cap_k)
+    powers: dict[float, float] = field(default_factory=dict)  # Maps each q to its weight w_q.
+    barriers: tuple[tuple[float, Floats], ...] = ()  # Each barrier's weight b_k and caps cap_k.
     lower: Floats = field(default_factory=lambda: np.full((1, 1), 0.0))
     upper: Floats = field(default_factory=lambda: np.full((1, 1), 1.0))
     custom: tuple[tuple[float, Convex], ...] = ()
@@ -60,14 +65,14 @@ class Terms:
         )
 
     def at(self, states: Ints) -> "Terms":
-        """The terms with one row for each of ``states``."""
+        """Return the coefficients for a batch of state indices, with one row for each index."""
         tables = {n: rows_of(getattr(self, n), states) for n in ("cost", "lower", "upper", "blank")}
         barriers = tuple((weight, rows_of(caps, states)) for weight, caps in self.barriers)
         return replace(self, barriers=barriers, **tables)
 
     @property
     def rows(self) -> int:
-        """The length of the longest table."""
+        """The largest number of rows among the costs, the bounds and the barriers' caps."""
         caps = (caps for _, caps in self.barriers)
         return max(map(len, (self.cost, self.lower, self.upper, *caps)))
 

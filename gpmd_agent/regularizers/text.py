@@ -7,11 +7,13 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import reduce
 from operator import add
-from typing import Any
+from typing import Any, TypeVar
 
 from numpy.typing import ArrayLike
 
 from gpmd_agent.regularizers.base import BuiltIn, Regularizer
+
+_Built = TypeVar("_Built")
 
 
 def parse(text: str, caps: ArrayLike | None = None) -> Regularizer:
@@ -34,7 +36,7 @@ def parse(text: str, caps: ArrayLike | None = None) -> Regularizer:
     return reduce(add, (_term(term, caps) for term in re.split(r"(?<!\d[eE])\+", text)))
 
 
-def built(kind: Any, arguments: str) -> Any:
+def built(kind: type[_Built], arguments: str) -> _Built:
     """Call ``kind`` with ``arguments``, which are written as ``key=value,key=value``."""
     try:
         return kind(**assignments(re.split(r",(?=\s*\w+=)", arguments) if arguments else []))
