@@ -21,7 +21,7 @@ def outputs(model: Additive, inputs: Value, nothing: Value) -> Value:
 
 
 def _leaves(forest: Forest, inputs: Value, nothing: Value) -> Value:
-    """Return the (n, trees) values of the leaves that the rows reach.
+    """Return the (n, trees) value of the leaf that each of the n inputs reaches in each tree.
 
     All trees are descended together, one level at a time.
     """

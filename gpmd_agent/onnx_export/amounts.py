@@ -15,7 +15,11 @@ from gpmd_envs.spaces.layout import named_parts
 
 
 def checked_model(policy: OraclePolicy) -> bytes:
-    """Return the graph, which has an output for each ``Quantities`` and then each listed space."""
+    """Return the policy's serialized ONNX model, after checking it against the policy.
+
+    The model has an output for each ``Quantities`` in the action space. These are followed by an
+    output for each discrete part of the action space, such as a ``Discrete``.
+    """
     problem = policy.problem
     assert isinstance(problem, QuantityProblem)
     actions = problem.spaces.actions

@@ -7,11 +7,12 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from onnx import ModelProto
 from onnx.reference import ReferenceEvaluator
 
 from gpmd_agent.onnx_export.choices import MaskedChoices
 from gpmd_agent.onnx_export.graph import MASK_INPUT, Value
-from gpmd_agent.onnx_export.inputs import parts_of
+from gpmd_agent.onnx_export.inputs import Path, parts_of
 from gpmd_agent.onnx_export.limits import PartLimits
 from gpmd_agent.onnx_export.listed_amounts import are_best_listed
 from gpmd_agent.policies.action_sampler import ActionSampler
@@ -24,7 +25,8 @@ from gpmd_envs.spaces.quantities import EACH, Limit
 
 # The number of observations on which a graph is checked.
 _CHECKED = 200
-# The reference evaluator keeps every intermediate tensor, so a run has about this many amounts.
+# ONNX's reference evaluator keeps every intermediate tensor. To limit the memory, the batch size
+# times the number of amounts in an action is about this large.
 _AMOUNTS_AT_ONCE = 10_000
 # The largest allowed difference between the graph's amounts and the policy's, as a share of the
 # amounts' range.
@@ -32,15 +34,16 @@ _TOLERANCE = 1e-6
 
 
 def check(
-    model: Any,
+    model: ModelProto,
     policy: OraclePolicy,
-    given: dict[Any, Value],
+    given: dict[Path, Value],
     parts: list[PartLimits],
     choices: MaskedChoices | None,
 ) -> None:
     """Raise ``ValueError`` unless the graph and the policy agree under random limits and masks.
 
-    ``given`` has the graph's inputs for the observation, by their paths.
+    ``given`` has the graph's input for each array of the observation. An array's key is its path,
+    which is the tuple of ``Dict`` keys and ``Tuple`` positions that lead to it.
     """
     actions = policy.problem.spaces.actions
     rng = np.random.default_rng(0)
@@ -69,9 +72,10 @@ def check(
 
 
 def _random_observations(policy: Any, rng: np.random.Generator) -> Values:
-    """Sample the observation space. A ``Box`` is drawn at the scales that ξ was trained on.
+    """Sample observations, drawing each ``Box`` from the mean and spread of the training inputs.
 
-    Far outside those scales, ξ can be so large that its projection is lost in rounding.
+    The action is the network's output ξ, projected onto the limits. Far from the training inputs, ξ
+    can be so large that rounding errors swamp the result of the projection.
     """
     observed = deepcopy(policy.problem.observations.space)
     observed.seed(0)
@@ -93,9 +97,10 @@ def _random_observations(policy: Any, rng: np.random.Generator) -> Values:
 def _random_limits(
     part: PartLimits, rng: np.random.Generator
 ) -> tuple[list[Limit], dict[str, Array]]:
-    """Draw limits around an action, so that they are feasible.
+    """Draw random limits for each checked observation, around an action that satisfies them.
 
-    Returns them as ``predict`` takes them, and as the graph's inputs by role.
+    The limits are returned in two forms: as the ``Limit`` objects that ``predict`` takes, and as
+    the graph's input arrays, keyed by "low", "high", "at_least", "at_most" and "weights".
     """
     space, key = part.space, part.part.key
     shape = _CHECKED, len(space.low)
@@ -109,7 +114,8 @@ def _random_limits(
     totals = np.zeros((_CHECKED, len(part.sums)))
     for i, columns in enumerate(part.sums):
         totals[:, i] = (weights * inner)[:, columns].sum(axis=1)
-    # Whole amounts may find no rounding between bounds that are closer than the largest weight.
+    # If a weighted sum's two bounds are closer than the largest weight, rounding may find no
+    # integer amounts between them. The bounds are therefore moved apart.
     room = 2.0 * (weighted and space.integer)
     at_most = totals + room * rng.random(totals.shape)
     at_least = np.where(rng.random(totals.shape) < 0.5, totals - room, -np.inf)
@@ -120,7 +126,7 @@ def _random_limits(
     return limits, inputs | {"weights": weights}
 
 
-def _outputs(model: Any, feed: dict[str, Array], size: int) -> list[Array]:
+def _outputs(model: ModelProto, feed: dict[str, Array], size: int) -> list[Array]:
     """Run the graph on ``size`` observations at a time."""
     evaluator = ReferenceEvaluator(model)
     with np.errstate(all="ignore"):
@@ -135,7 +141,7 @@ def _differ(
     ours: Values, theirs: list[Array], parts: list[PartLimits], choices: MaskedChoices | None
 ) -> Bools:
     """Whether the policy's batch of actions and the graph's outputs differ, in each observation."""
-    paths: list[Any] = [() if x.part.key is None else (x.part.key,) for x in parts]
+    paths: list[Path] = [() if x.part.key is None else (x.part.key,) for x in parts]
     tolerances: list[Any] = [_TOLERANCE * (1 + x.space.high - x.space.low) for x in parts]
     for path in choices.leaves if choices else ():
         paths.append(path)

@@ -1,4 +1,9 @@
-"""The listed parts of an action with ``Quantities`` in ONNX: from their ξ to their values."""
+"""Chooses the discrete parts of an action that also has ``Quantities``, as ONNX operators.
+
+The discrete parts, such as a ``Discrete`` or a ``MultiBinary``, are called listed parts. The
+network's output ξ has a score for each of their values, and the allowed value with the highest
+score is chosen.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,14 +19,16 @@ Path = tuple[Any, ...]
 
 
 class MaskedChoices:
-    """Adds the mask of the listed parts to ``graph``. It must be the graph's last input.
+    """Adds the action mask for the action's discrete parts to ``graph``, as its last input.
 
-    The mask has the flags of the listed parts end to end. Unless it is ``required``, a caller may
-    leave it out.
+    The mask is the concatenation of all the discrete parts' flags. Unless the mask is ``required``,
+    a caller of the graph may leave it out.
 
     Attributes:
-        columns: The listed parts' columns in the action's vector, in the order of the mask.
-        leaves: Each listed space, by its path in the action.
+        columns: The positions of the discrete parts' one-hot entries in the flat action vector, in
+            the order of the mask.
+        leaves: Each discrete space, keyed by the ``Dict`` keys and ``Tuple`` positions that lead to
+            it in the action space.
     """
 
     def __init__(self, graph: OnnxGraph, actions: AmountsWithChoices, required: bool) -> None:
@@ -33,9 +40,10 @@ class MaskedChoices:
         self._mask = graph.mask(len(self.columns), required)
 
     def chosen(self, xi: Value) -> Value:
-        """Return (n, components) the position of each component's allowed value with the most ξ.
+        """Return the (n, components) index of each discrete component's best allowed value.
 
-        ``xi`` has only the ``columns``. A component with no allowed value ignores its mask.
+        ``xi`` has the network's score for each of ``self.columns``, and the highest score is the
+        best. If the mask allows no value of a component, the mask is ignored for that component.
         """
         present = self._listed.present
         places = np.where(present, present.cumsum().reshape(present.shape) - 1, 0)
@@ -44,12 +52,12 @@ class MaskedChoices:
         return is_open.where(xi.take(places), -np.inf).apply("ArgMax", axis=2, keepdims=0)
 
     def one_hot(self, chosen: Value) -> Value:
-        """Return the ``columns`` of the action's vector for the result of ``chosen``."""
+        """One-hot encode the result of ``chosen``, with an entry for each of ``self.columns``."""
         components, positions = np.nonzero(self._listed.present)
         return chosen.take(components).equals(positions.astype(np.int64)).cast()
 
     def outputs(self, chosen: Value) -> list[Output]:
-        """One output for each of the ``leaves``, with the values that ``step`` takes."""
+        """Return a graph output for each discrete space, with values as ``env.step`` takes them."""
         outputs = []
         first = 0
         for path, space in self.leaves.items():
@@ -61,11 +69,11 @@ class MaskedChoices:
         return outputs
 
     def described(self) -> list[dict[str, Any]]:
-        """The metadata of each of the ``leaves``."""
+        """Return the graph's metadata for each discrete space, in the order of ``outputs``."""
         return [{"space": str(space), "mask": MASK_INPUT} for space in self.leaves.values()]
 
 
-def _leaves(space: Any, path: Path) -> Iterator[tuple[Path, Any]]:
+def _leaves(space: gym.Space, path: Path) -> Iterator[tuple[Path, Any]]:
     if isinstance(space, gym.spaces.Dict | gym.spaces.Tuple):
         for key, part in named_parts(space).items():
             yield from _leaves(part, (*path, key))

@@ -22,9 +22,9 @@ MASK_INPUT = "mask"
 
 class OnnxGraph:
     def __init__(self) -> None:
-        self.nodes: list[Any] = []
-        self.constants: list[Any] = []
-        self.inputs: list[Any] = []
+        self.nodes: list[onnx.NodeProto] = []
+        self.constants: list[onnx.TensorProto] = []
+        self.inputs: list[onnx.ValueInfoProto] = []
 
     def input(
         self, name: str, dtype: DTypeLike, shape: Sequence[int | str], meaning: str
@@ -76,7 +76,7 @@ class OnnxGraph:
         self.constants.append(numpy_helper.from_array(array, f"gpmd/constant{len(self.constants)}"))
         return Value(self, self.constants[-1].name)
 
-    def apply(self, operator: str, *arguments: Any, **attributes: Any) -> "Value":
+    def apply(self, operator: str, *arguments: object, **attributes: object) -> "Value":
         names = [self.constant(x).name for x in arguments]
         output = f"gpmd/node{len(self.nodes)}"
         self.nodes.append(helper.make_node(operator, names, [output], **attributes))
@@ -101,7 +101,7 @@ class OnnxGraph:
             name += "_"
         return name
 
-    def include(self, model: Any, argument: "Value") -> "Value":
+    def include(self, model: onnx.ModelProto, argument: "Value") -> "Value":
         """Inline another ONNX model with one input and one output, and apply it to ``argument``."""
         inner = onnx.compose.add_prefix(model, "features/").graph
         self.nodes += [helper.make_node("Identity", [argument.name], [inner.input[0].name])]
@@ -110,12 +110,18 @@ class OnnxGraph:
         return Value(self, inner.output[0].name)
 
     def model(
-        self, result: "Value", width: int, metadata: Mapping[str, Any], name: str = "probabilities"
-    ) -> Any:
+        self,
+        result: "Value",
+        width: int,
+        metadata: Mapping[str, object],
+        name: str = "probabilities",
+    ) -> onnx.ModelProto:
         """Return the finished ONNX model, whose output ``name`` is the (n, width) ``result``."""
         return self.model_of([Output(name, result, float, [width])], metadata)
 
-    def model_of(self, outputs: Sequence["Output"], metadata: Mapping[str, Any]) -> Any:
+    def model_of(
+        self, outputs: Sequence["Output"], metadata: Mapping[str, object]
+    ) -> onnx.ModelProto:
         """Return the finished ONNX model, which has these ``outputs``.
 
         The ``metadata`` are stored as JSON, together with a description of each input.
@@ -157,7 +163,7 @@ class Value:
     __lt__, __gt__, __and__, __or__ = map(_operator, ("Less", "Greater", "And", "Or"))
     equals, maximum, minimum = map(_operator, ("Equal", "Max", "Min"))
 
-    def apply(self, operator: str, *arguments: Any, **attributes: Any) -> "Value":
+    def apply(self, operator: str, *arguments: object, **attributes: object) -> "Value":
         return self.graph.apply(operator, self, *arguments, **attributes)
 
     def cast(self, dtype: DTypeLike = float) -> "Value":

@@ -12,6 +12,8 @@ from gpmd_agent.problems.columns import HUGE, SOFT_LIMIT, ColumnEncoder, Entry
 from gpmd_agent.problems.encoding import Encoder
 from gpmd_agent.readers.values import LABELS, NUMBERS, as_seen, entries_of, numbers_and_words
 from gpmd_envs.files.cells import text_of
+from gpmd_envs.files.rows import Column
+from gpmd_envs.numerics.arrays import Array
 from gpmd_envs.play.windows import as_batch
 
 Path = tuple[Any, ...]
@@ -22,7 +24,10 @@ _MEANINGS = dict.fromkeys((NUMBERS, LABELS), "as numbers: 1 for true, and NaN fo
 
 
 def parts_of(encoder: Encoder, path: Path = ()) -> Iterator[tuple[Path, Encoder]]:
-    """Yield the path to each array of an observation, together with that array's encoder."""
+    """Yield the path to each array of an observation, together with that array's encoder.
+
+    A path is the tuple of ``Dict`` keys and ``Tuple`` positions that lead to the array.
+    """
     for name, part in encoder.parts.items():
         yield from parts_of(part, (*path, name))
     if not encoder.parts:
@@ -101,7 +106,7 @@ def from_columns(
     return joined([*numbers, *categories]) if numbers or categories else None, names
 
 
-def column_feed(cells: Any, kind: str, entries: list[Entry]) -> Any:
+def column_feed(cells: Column, kind: str, entries: list[Entry]) -> Array:
     """Convert raw ``cells`` to what the column's graph input takes: unchanged text, or numbers."""
     if any(entry.has_words for entry in entries):
         parts = [np.array(list(map(text_of, part)), object) for part in entries_of(cells)]

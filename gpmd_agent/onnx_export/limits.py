@@ -1,7 +1,8 @@
-"""The limits of one ``Quantities`` in ONNX, and the way from its ξ to amounts that keep them.
+"""Projects the network's output ξ onto the limits of one ``Quantities``, as ONNX operators.
 
-The steps are those of ``gpmd_envs.numerics.projection``. No tensor is larger than ξ, so the memory
-grows in proportion to the number of amounts.
+The limits are bounds on each amount, and bounds on weighted sums of amounts. The steps are those of
+``gpmd_envs.numerics.projection``. No tensor is larger than ξ, so the memory grows in proportion to
+the number of amounts.
 """
 
 from collections.abc import Sequence
@@ -16,16 +17,18 @@ from gpmd_envs.spaces.layout import AmountPart
 from gpmd_envs.spaces.limit_tables import ROUNDING, Sum
 from gpmd_envs.spaces.quantities import ALL, Quantities
 
-ROWS_AXIS = "rows"  # The name of the dynamic axis of a part that has an amount for each row.
-# The number of bisection steps that find the shift of the amounts in a sum. This many steps reduce
-# the error to rounding.
+# The name of the dynamic axis of a ``per_row`` space, which has one amount for each row of the
+# observation.
+ROWS_AXIS = "rows"
+# The projection shifts all the amounts in a sum until the sum meets its bound. The shift is found
+# by bisection, and this many steps reduce its error to floating-point precision.
 _HALVINGS = 60
 
 
 class SumBlock(NamedTuple):
-    """The limits of k sums that each have m amounts."""
+    """The bounds and weights of k constrained sums with m amounts each, for n observations."""
 
-    columns: Ints  # (k, m) The amounts of each sum.
+    columns: Ints  # (k, m) The indices of the amounts in each sum.
     low: Value  # (n, k, m)
     high: Value
     weights: Value
@@ -38,15 +41,18 @@ class PartLimits:
 
     Args:
         graph: The graph to add the inputs to.
-        part: The place of the ``Quantities`` in the action's vector.
+        part: Where the ``Quantities`` is in the action space, and in the flat action vector.
         space: The ``Quantities``.
-        sums: The sums that training met, in all the parts of the action.
+        sums: The sums of amounts that had a ``Limit`` during training, in all parts of the action.
 
     Attributes:
-        sums: The columns of each of this part's sums, counted within the part.
-        any_rows: Whether the graph takes any number of amounts. This holds for a ``per_row`` part,
-            unless a sum names some of its rows by position.
-        inputs: The name of each input in the graph, by its role, such as "low".
+        sums: For each constrained sum in this ``Quantities``, the indices of its amounts, counted
+            from the first amount of the ``Quantities``.
+        any_rows: Whether the graph takes any number of amounts. This holds for a ``per_row`` space,
+            which has an amount for each row of the observation, unless a sum covers only some of
+            those rows.
+        inputs: The name of each input in the graph, keyed by "low", "high", "at_least", "at_most"
+            or "weights".
         low: (n, amounts) The lower bound of each amount.
         high: (n, amounts) The upper bound of each amount.
         blocks: The sums, grouped by their number of amounts.
@@ -74,13 +80,15 @@ class PartLimits:
         high = self._input("high", self._width, "The most of each amount.")
         if space.integer:
             low, high = _whole_bounds(low, high)
-        ends = slice(1 if self.any_rows else None)  # All the rows have the same range.
+        # If the number of amounts is dynamic, all amounts have the same range, so the first
+        # amount's bounds are broadcast.
+        ends = slice(1 if self.any_rows else None)
         self.low = low.maximum(space.low[ends].astype(float))
         self.high = high.minimum(space.high[ends].astype(float))
         self.blocks = self._blocks(any(each.weighted for each in own)) if own else []
 
     def action(self, xi: Value) -> Value:
-        """Project this part's (n, amounts) ξ onto the limits, and round any whole amounts."""
+        """Project the (n, amounts) network output ξ onto the limits, and round integer amounts."""
         alone = xi.clip(self.low, self.high)
         alone = (alone + 0.5).apply("Floor") if self.space.integer else alone
         pieces = []
@@ -100,7 +108,7 @@ class PartLimits:
         return Output(self.graph.unused(name), amounts, float, [self._width])
 
     def described(self) -> dict[str, Any]:
-        """The part's entry in the graph's metadata."""
+        """Return this ``Quantities``' entry in the graph's metadata: its sums and input names."""
         return {"sums": [ALL] * len(self.sums) if self.any_rows else self.sums, **self.inputs}
 
     def _input(self, role: str, width: int | str, meaning: str) -> Value:
@@ -127,12 +135,15 @@ class PartLimits:
             columns = np.array([self.sums[number] for number in numbers])
             low, high, own = (self._by_sum(x, columns) for x in (self.low, self.high, weights))
             least, most = at_least.take(numbers[:, None]), at_most.take(numbers[:, None])
-            if self.space.integer:  # A sum is only whole if its weights are.
+            # A sum of integer amounts is an integer only if its weights are integers too. Only then
+            # are the sum's bounds rounded to integers.
+            if self.space.integer:
                 is_whole = (own - own.apply("Floor")).reduced("Max").equals(0.0)
                 whole_least, whole_most = _whole_bounds(least, most)
                 least, most = is_whole.where(whole_least, least), is_whole.where(whole_most, most)
-            # Drop a sum's bound if the amounts' own bounds imply it. Otherwise it could cancel the
-            # safety margin for rounding at the sum's other bound.
+            # Drop a sum's bound if the amounts' own bounds imply it. The projection aims a small
+            # margin inside each bound, against floating-point error, and that margin is at most
+            # half the distance between the two bounds. A redundant bound could shrink it to zero.
             least = (least > (own * low).reduced("Sum")).where(least, -np.inf)
             most = (most < (own * high).reduced("Sum")).where(most, np.inf)
             blocks.append(SumBlock(columns, low, high, own, least, most))
@@ -178,7 +189,8 @@ def _projected(xi: Value, block: SumBlock) -> Value:
 def _rounded(amounts: Value, block: SumBlock) -> Value:
     """Round the (n, k, m) amounts as ``projection.rounded`` does, largest remainders first.
 
-    Where that function finds no rounding, the graph keeps ``at_most`` and misses ``at_least``.
+    If ``projection.rounded`` would find no rounding that satisfies both bounds of a sum, the graph
+    satisfies ``at_most`` and violates ``at_least``.
     """
     graph = amounts.graph
     weights = block.weights

@@ -1,4 +1,4 @@
-"""A policy for whole amounts that are listed as actions, in ONNX."""
+"""Exports a policy for integer ``Quantities`` whose combinations are enumerated as actions."""
 
 from typing import Any
 
@@ -9,17 +9,19 @@ from gpmd_agent.onnx_export.graph import Value
 from gpmd_agent.onnx_export.limits import PartLimits
 from gpmd_agent.policies.policy import MixedPolicy, OraclePolicy, precisely
 from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.quantities import Limit
 
-# Two listed actions are equally good if their Q differs by less than this share of the largest Q.
+# Two actions tie if their Q-values differ by less than this share of the largest absolute Q-value.
 _TIE = 1e-9
 
 
 def best_listed(policy: OraclePolicy, inputs: Value, limits: PartLimits) -> Value:
-    """Return the listed action with the highest Q among the actions within the limits.
+    """Return the amounts of the enumerated action that has the highest Q within the limits.
 
-    Under a budget the policy may be a mixture. The graph then draws one part of the mixture for
-    each observation, as ``predict`` does, because the likeliest part alone may overspend.
+    Under a budget, the policy may be a mixture of several greedy policies. The graph then draws one
+    of those policies at random for each observation, as ``predict`` does, because the likeliest one
+    alone may exceed the budget.
     """
     listed = policy.problem.spaces.actions.listed
     count, d = listed.shape
@@ -45,17 +47,18 @@ def best_listed(policy: OraclePolicy, inputs: Value, limits: PartLimits) -> Valu
 
 
 def _parts(policy: OraclePolicy) -> Any:
-    """The share and the Q-function of each part of the policy, which may be a mixture."""
+    """Return the weight and the Q-function of each policy in a mixture, or of a single policy."""
     return policy.parts if isinstance(policy, MixedPolicy) else [(1.0, policy.q)]
 
 
 def are_best_listed(
-    policy: OraclePolicy, observations: Any, limits: list[Limit], amounts: Floats
+    policy: OraclePolicy, observations: Values, limits: list[Limit], amounts: Floats
 ) -> Bools:
-    """Return whether each row of ``amounts`` keeps its limits and is greedy for a policy's part.
+    """Return whether each action in ``amounts`` is within its limits, and is a greedy action.
 
-    Actions that were never allowed in training have the same Q up to rounding, so any action that
-    ties for the best Q is accepted.
+    For a mixture, the action may be greedy for any of the mixture's Q-functions. Actions that were
+    never allowed in training have the same Q up to rounding, so any action that ties for the best Q
+    is accepted.
     """
     problem: Any = policy.problem
     actions = problem.spaces.actions

@@ -3,7 +3,7 @@
 import io
 import warnings
 from copy import deepcopy
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import onnx
@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) -> Value:
     """Return the network's (n, heads, A) outputs.
 
+    A Q-network has one head for the reward, followed by one head for each budget's cost.
     ``nothing`` is an (n, 1) array of zeros, which broadcasts constants to the batch size.
     """
     scales = network.normalization
@@ -43,7 +44,10 @@ def outputs(network: QNetwork, weights: Weights, inputs: Value, nothing: Value) 
 
 
 def with_trend(network: TrendNetwork, weights: Weights, x: Value) -> Value:
-    """Return the normalized outputs of a network with a linear trend, along the last axis."""
+    """Return the sum of a network's layers and its linear skip connection, in normalized units.
+
+    The inputs and the outputs are along the last axis of ``x``.
+    """
     own, linear = network.parts(weights)
     return _plain(network.layers, own, x) + x @ linear.astype(float)
 
@@ -51,13 +55,17 @@ def with_trend(network: TrendNetwork, weights: Weights, x: Value) -> Value:
 def of_rows(
     network: RowOutputs, weights: Weights, rows: Value, context: list[Value]
 ) -> tuple[Value, Value]:
-    """Return the normalized outputs for the state, (n, g), and for the rows, (n, rows, k).
+    """Apply a permutation-equivariant network to observations that are tables of rows.
+
+    The result is the (n, g) outputs for the whole observation, and the (n, rows, k) outputs for its
+    rows. Both are in normalized units.
 
     Args:
         network: The architecture.
         weights: Its weights.
         rows: (n, rows, features) The standardized rows.
-        context: The (n, width) standardized context, or an empty list if the rows share nothing.
+        context: A list with the (n, width) standardized inputs that belong to no row, or an empty
+            list if there are no such inputs.
     """
     embed, for_rows, for_state = zip(network.networks, network.parts(weights), strict=True)
     zeros = rows.take([0], axis=2) * 0.0
@@ -77,9 +85,10 @@ def of_rows(
 
 
 def _of_set(network: SetNetwork, weights: Weights, x: Value, heads: int) -> Value:
-    """Return the (n, heads, rows) outputs of a ``SetNetwork``, whose rows are the candidates.
+    """Return the (n, heads, rows) Q-values of a ``SetNetwork``, for the reward and each cost.
 
-    Every row goes through the network, and the absent rows are then masked out.
+    Each row of the observation describes one candidate action. Every row goes through the network,
+    and the padding rows, which hold no candidate, are then masked out.
     """
     embed, score, value = zip(network.networks, network.parts(weights), strict=True)
     count = len(network.rows)
@@ -120,8 +129,8 @@ def _plain(network: PlainNetwork, weights: Weights, x: Value) -> Value:
     return (x @ double(matrix.T) + double(bias)) @ double(network.dueling)
 
 
-def _traced(module: "DuelingModule", weights: Weights, width: int) -> Any:
-    """Return the ONNX model of a module with the user's own features, from torch's exporter."""
+def _traced(module: "DuelingModule", weights: Weights, width: int) -> onnx.ModelProto:
+    """Export a network that has the user's own feature extractor, with torch's ONNX exporter."""
     import torch
 
     # The exporter changes the training mode of the module that it is given, so it gets a copy.

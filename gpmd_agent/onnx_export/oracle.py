@@ -1,4 +1,8 @@
-"""The oracle as ONNX operators: argmax ⟨q, p⟩ − temperature·h(p), between floors and caps."""
+"""The policy update's solver as ONNX operators.
+
+It finds the action probabilities p that maximize ⟨q, p⟩ − temperature·h(p), where h is the
+regularizer, subject to lower bounds (floors) and upper bounds (caps) on p.
+"""
 
 from typing import NamedTuple
 
@@ -14,7 +18,8 @@ _LOWEST = -1e300
 class RuleTables(NamedTuple):
     """The actions' costs, floors and caps.
 
-    Each has the shape (n, A), or (n, components, values) for actions by component.
+    Each has the shape (n, A). If an action has several components that are drawn independently, as
+    in ``MultiDiscrete``, the shape is (n, components, values).
     """
 
     cost: Value
@@ -53,8 +58,9 @@ def maximized(
     def policy(level: Value) -> Value:
         """Return the probabilities for one value of the Lagrange multiplier of Σp = 1.
 
-        Up to a constant, the slope of p·ln_q(p) then equals the score minus ``level``. The result
-        is clipped to the floors and the caps.
+        ``level`` is that multiplier. Each probability solves the optimality condition: up to a
+        constant, the derivative of the entropy term p·ln_q(p) equals the action's score minus
+        ``level``. The result is clipped to the floors and the caps.
         """
         if power == 1:
             return (scores - level).minimum(0.0).apply("Exp").clip(lower, upper)

@@ -1,6 +1,6 @@
 """Builds the ONNX graph of a whole policy, and checks the graph against the policy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import replace
 from functools import reduce
@@ -11,6 +11,7 @@ from warnings import warn
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
+from onnx import ModelProto
 from onnx.reference import ReferenceEvaluator
 
 from gpmd_agent.onnx_export import additive, networks
@@ -27,33 +28,39 @@ from gpmd_agent.problems.features import FeatureProblem, NetworkProblem
 from gpmd_agent.problems.made_up_rows import made_up_rows
 from gpmd_agent.problems.rows import LEAST_CHANCE, LogProblem, RowBatch
 from gpmd_agent.qfunctions.ensemble import Ensemble
+from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_agent.readers.states import Columns
 from gpmd_agent.regularizers import LogBarrier
 from gpmd_agent.regularizers.base import BuiltIn, functions_in, terms_of
 from gpmd_agent.regularizers.terms import Terms
+from gpmd_envs.files.rows import Column
+from gpmd_envs.numerics.arrays import Array
 from gpmd_envs.spaces.actions.components import Components
 from gpmd_envs.spaces.actions.masks import MASK
+from gpmd_envs.spaces.batches import Values
 from gpmd_envs.warnings import ExportWarning
 
 # The number of observations on which a graph is checked.
 _CHECKED = 200
-# The number of rows on which a fit's graph is checked. The rows are synthetic, and are made from
-# the categories and the scales of the log's columns.
+# The number of rows on which the graph is checked if the policy was fitted on a log. The rows are
+# synthetic, and are made from the categories and the scales of the log's columns.
 _CHECKED_ROWS = 1000
-# A graph that fails on more than this share of the log's own cells in a column is refused.
+# The export is refused if the graph cannot parse more than this share of the log's own cells in
+# some column.
 _MOSTLY = 0.5
 # The number of observations that are checked if they are images, which take longer.
 _CHECKED_IMAGES = 20
 # The largest allowed difference between the graph's probabilities and the policy's.
 _TOLERANCE = 1e-6
-# The tolerance for a network with the user's own features, which torch exports in single precision.
+# The tolerance for a network with the user's own feature extractor, which torch exports in single
+# precision.
 _SINGLE_PRECISION = 1e-3
 # Caps may add up to this much less than 1 because of rounding, and still count as feasible.
 _SLACK = 1e-12
 
 # A function that draws the observations for the check. It returns them in two forms: as the policy
 # takes them, and as the graph's inputs by name.
-Examples = Callable[[np.random.Generator], tuple[Any, dict[str, Any]]]
+Examples = Callable[[np.random.Generator], tuple[Values, dict[str, Array]]]
 
 
 def checked_model(policy: OraclePolicy, rows: Columns | None) -> bytes:
@@ -99,7 +106,7 @@ def _heads(q: Any, inputs: Value, nothing: Value) -> Value:
     return joined(heads)
 
 
-def _members(q: Any) -> Any:
+def _members(q: Any) -> Sequence[tuple[QNetwork, Weights]]:
     return q.members if isinstance(q, Ensemble) else [(q.network, q.weights)]
 
 
@@ -132,8 +139,9 @@ def _for_space(
     """Add the observation and the mask of an environment's policy to the graph.
 
     Returns:
-        The network's encoded inputs, (n, 1) zeros, the rule tables with the mask applied, and a
-        function that draws observations for the check.
+        The network's encoded inputs, an (n, 1) array of zeros for broadcasting, the actions' costs
+        and probability bounds with the mask applied, and a function that draws the observations on
+        which the graph is checked.
     """
     inputs, given = from_space(graph, problem.encoder)
     space = problem.observations.space
@@ -152,12 +160,12 @@ def _for_space(
         state = (given[()].cast() - float(space.start)).minimum(len(tables) - 1.0)
         own = own.apply("Gather", state.cast(np.int64), axis=0)
 
-    def examples(rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
+    def examples(rng: np.random.Generator) -> tuple[Values, dict[str, Array]]:
         own = deepcopy(space)
         count = _CHECKED_IMAGES if problem.image else _CHECKED
         own.seed(0)
         empty: Any = create_empty_array(own, count)
-        batch: Any = concatenate(own, [own.sample() for _ in range(count)], empty)
+        batch: Values = concatenate(own, [own.sample() for _ in range(count)], empty)
         # A ``Box`` is sampled near the training data, by using the input normalization.
         if isinstance(own, gym.spaces.Box) and not problem.image:
             scales = _members(policy.q)[0][0].normalization
@@ -177,10 +185,10 @@ def _for_space(
 
 
 def _for_log(problem: LogProblem, graph: OnnxGraph) -> tuple[Value, Value, RuleTables, Examples]:
-    """Add the columns and the mask of a log's policy to the graph.
+    """Add the state columns and the action mask to the graph, for a policy fitted on a log.
 
-    The results are as for ``_for_space``. The rule tables also restrict the policy to the actions
-    that the log supports, as ``LogProblem.supported`` does.
+    The results are as for ``_for_space``. The probability bounds also exclude the actions that the
+    logging policy hardly ever takes in a state, as ``LogProblem.supported`` does.
     """
     read, names = from_columns(graph, problem.encoder, problem.kinds)
     mask = graph.mask(len(problem.axes.actions))
@@ -199,7 +207,7 @@ def _for_log(problem: LogProblem, graph: OnnxGraph) -> tuple[Value, Value, RuleT
     if not problem.penalized:
         cost = cost - behaviour.maximum(LEAST_CHANCE).apply("Log")
 
-    def examples(rng: np.random.Generator) -> tuple[Any, dict[str, Any]]:
+    def examples(rng: np.random.Generator) -> tuple[Values, dict[str, Array]]:
         columns = made_up_rows(problem.encoder, problem.kinds, _CHECKED_ROWS)
         feed = {
             names[name]: column_feed(cells, kind, problem.encoder.columns[name])
@@ -211,7 +219,7 @@ def _for_log(problem: LogProblem, graph: OnnxGraph) -> tuple[Value, Value, RuleT
     return inputs, nothing, RuleTables(cost, lower, upper), examples
 
 
-def _check_readable(name: object, cells: Any, kind: str, entries: list[Entry]) -> None:
+def _check_readable(name: object, cells: Column, kind: str, entries: list[Entry]) -> None:
     """Warn if the graph fails on some of a column's ``cells``, and refuse if it fails on most."""
     if not any(entry.has_words for entry in entries):
         return
@@ -253,7 +261,10 @@ def _masked(limits: RuleTables, mask: Value, problem: NetworkProblem) -> RuleTab
 
 
 def _solved(policy: OraclePolicy, q: Value, limits: RuleTables) -> Value:
-    """Return the oracle's (n, A) probabilities, with NaN where a mask makes the caps infeasible."""
+    """Return the (n, A) action probabilities that maximize the regularized objective for ``q``.
+
+    The result is NaN where the caps of the unmasked actions add up to less than 1.
+    """
     problem: Any = policy.problem
     _, lower, upper = problem.rules.unmasked_oracle.tables().transpose(1, 0, 2)[:3]
     bounded = bool(lower.any() or ((upper > 0) & (upper < 1)).any())
@@ -272,7 +283,9 @@ def _solved(policy: OraclePolicy, q: Value, limits: RuleTables) -> Value:
     )
 
 
-def _check(model: Any, policy: OraclePolicy, examples: Examples, single_precision: bool) -> None:
+def _check(
+    model: ModelProto, policy: OraclePolicy, examples: Examples, single_precision: bool
+) -> None:
     problem: Any = policy.problem
     rng = np.random.default_rng(0)
     batch, feed = examples(rng)
@@ -285,8 +298,9 @@ def _check(model: Any, policy: OraclePolicy, examples: Examples, single_precisio
         masks[impossible_rows(Terms(upper=caps * masks), actions)] = True
     with np.errstate(all="ignore"):
         (theirs,) = ReferenceEvaluator(model).run(None, feed | {MASK_INPUT: masks})
-    # These masks have one flag for each whole action. They are attached after reading, because the
-    # reader might take a mask of this size to have flags for the components of an action.
+    # These masks have one flag for each of the policy's A actions. They are attached after
+    # ``reader.read``, because the reader might mistake a mask of this size for one that has a flag
+    # for each value of each component of an action.
     reader = Reader(problem.spaces)
     observations: Any = reader.read(batch)[0]
     if isinstance(observations, RowBatch):

@@ -1,6 +1,7 @@
-"""Reads text cells in an ONNX graph. A cell is read as by ``value_of``, or else the graph fails.
+"""Parses text cells inside an ONNX graph.
 
-The regular expressions mean the same in Python and in RE2, which ONNX runtimes use.
+The graph either gives a cell the same value as ``readers.values.value_of`` does, or fails at run
+time. The regular expressions mean the same in Python and in RE2, which ONNX runtimes use.
 """
 
 import re
@@ -26,17 +27,17 @@ _NUMBER = rf" *[-+]?[{_CURRENCIES}]?({_GROUPED}|{_UNGROUPED}) *"
 # ``_NUMBER_LIKE`` matches every text that ``value_of`` might read as a number.
 _SIGNS = f"[-0-9.,'’+−–()/%eE{_CURRENCIES}￥\uff01-\uff5e\u200b\ufeff{_SPACE[1:-1]}]*"
 _NUMBER_LIKE = f"{_SIGNS}[0-9\uff10-\uff19]{_SIGNS}"
-# A text with a dash between two digits, or with two slashes, is a range or a date and no number.
+# A text with a dash between two digits, or with two slashes, is a range or a date, not a number.
 _RANGE_OR_DATE = ".*([0-9] *[-–] *[0-9]|/.*/).*"
 _CONSTANTS = {"true": "1", "false": "0", "inf": "inf", "-inf": "-inf"}
 
 
 def read_text(cell: Value, entry: Entry) -> tuple[Value | None, list[Value]]:
-    """Read (n, 1) text cells.
+    """Parse (n, 1) text cells of the column whose encoding ``entry`` describes.
 
     Returns:
-        The cells as numbers, or None if the entry has no numbers, and a Boolean indicator for each
-        of the entry's categories.
+        The cells as numbers, or None if the column has no numbers, and a Boolean indicator for each
+        of the column's categories.
     """
     number = _number(cell, entry) if _has_numbers(entry) else None
     flags = []
@@ -98,7 +99,10 @@ def _matches(cell: Value, pattern: str) -> Value:
 
 
 def _any_of(words: Iterable[str]) -> str:
-    """Return a pattern for any of ``words``, with any white space, in Unicode's NFC or NFD."""
+    """Return a pattern that matches any of ``words``, ignoring differences in white space.
+
+    The pattern accepts both the composed (NFC) and the decomposed (NFD) Unicode form of a word.
+    """
     forms = {unicodedata.normalize(form, word) for word in words for form in ("NFC", "NFD")}
     patterns = [f"{_SPACE}+".join(map(_escaped, form.split())) for form in sorted(forms)]
     return f"{_MARGIN}({'|'.join(patterns)}){_MARGIN}"

@@ -1,6 +1,10 @@
-"""ξ for amounts in ONNX, with its switches. The graph matches ``AmountQ.point``.
+"""Computes ξ for a ``Quantities`` policy as ONNX operators, matching ``AmountQ.point``.
 
-Each part of the action has its own tensors, since a part may have any number of rows.
+ξ is the network's output, whose projection onto the limits is the action. An amount with a fixed
+cost also has a learned on/off switch, which ``qfunctions.switches`` describes.
+
+Each part of the action has its own tensors, because a ``per_row`` part has an amount for each row
+of the observation, and the number of rows may vary.
 """
 
 from functools import reduce
@@ -26,7 +30,8 @@ class XiGraph:
     """Adds the inputs for the observation to ``graph``, and computes ξ from them.
 
     Attributes:
-        given: The graph's inputs for the observation, by their paths.
+        given: The graph's input for each array of the observation, keyed by the ``Dict`` keys and
+            ``Tuple`` positions that lead to the array.
     """
 
     def __init__(self, graph: OnnxGraph, xi: AmountQ) -> None:
@@ -34,7 +39,7 @@ class XiGraph:
         self._xi = xi
         problem = xi.networks.problem
         self._parts: list[AmountPart] = problem.spaces.actions.amount_parts
-        self._shared: list[Value] = []  # The inputs that do not belong to a row.
+        self._shared: list[Value] = []  # The encoded observation, apart from its table of rows.
         self._rows: Value | None = None
         self.given: dict[Path, Value] = {}
         encoder, space = problem.encoder, problem.observations.space
@@ -55,16 +60,25 @@ class XiGraph:
         self.given |= given
 
     def choice_scores(self) -> Value:
-        """The first pass's scores of the listed parts' columns."""
+        """Return the network's score for each value of the action's discrete parts.
+
+        The network is applied twice. This first pass reads no choice, and the second pass, in
+        ``points``, gives the amounts for the chosen values.
+        """
         listed = self._xi.networks.choice_columns
         return self._read(self._outputs(self._graph.zeros() + np.zeros(len(listed))), listed, False)
 
     def points(self, chosen: Value | None) -> list[Value]:
-        """For each ``Quantities``, the point to project, given the ``chosen`` one-hot values."""
+        """Return the amounts of each ``Quantities`` before they are projected onto the limits.
+
+        ``chosen`` is the one-hot encoding of the action's discrete parts, or None if there are
+        none.
+        """
         outputs = self._outputs(chosen)
         every = self._xi.switches
         d = len(every.own)
-        # All rows are alike, so the first row's constants serve any number of rows.
+        # The amounts of a ``per_row`` part all have the same scales and switch settings, so the
+        # first amount's constants are broadcast to any number of rows.
         columns = [np.arange(d)[x.columns][: 1 if x.per_row else d] for x in self._parts]
         places = list(zip(columns, (part.per_row for part in self._parts), strict=True))
         xis = [self._read(outputs, *place) for place in places]
@@ -86,7 +100,11 @@ class XiGraph:
         return points
 
     def _outputs(self, chosen: Value | None) -> tuple[Value, Value | None] | None:
-        """The normalized outputs for the state and for the rows, or None if ξ is a constant."""
+        """Apply the network, or return None if it has no weights, so that ξ is a constant.
+
+        The result is the normalized outputs for the whole observation, and those for each of its
+        rows. The second is None if the observation has no table of rows.
+        """
         model = self._xi.model
         if not len(model.weights):
             return None
@@ -122,13 +140,20 @@ class XiGraph:
 
 
 def _sides(switches: Switches, xi: Value) -> Value:
-    """The side of "nothing" that each amount is on, as 1 or −1. See ``Switches._sides``."""
+    """Return 1 for each amount that lies above ``switches.nothing``, and −1 for each below it.
+
+    ``switches.nothing`` is the amount nearest to zero in the space. See ``Switches._sides``.
+    """
     own = (xi < switches.nothing).cast() * -2.0 + 1.0
     return xi.graph.constant(switches.side == 0).where(own, switches.side)
 
 
 def _strengths(switches: Switches, xi: Value, scores: Value) -> Value:
-    """The strengths by which ``Switches.held_on`` picks one amount under the shared switch."""
+    """Rank the amounts that share a fixed cost, as ``Switches.held_on`` does.
+
+    If the shared switch is on, the amount with the highest result must be used. An amount is ranked
+    by the score of its own switch, or by its size if it has no switch.
+    """
     own, shared = map(xi.graph.constant, (switches.own, switches.shared))
     sizes = _sides(switches, xi) * (xi - switches.nothing) / np.maximum(switches.least, 1e-300)
     return shared.where(own.where(scores, sizes), -np.inf)
