@@ -1,4 +1,4 @@
-"""``evaluate``: how good is this policy, and is it better than what we do now?"""
+"""``evaluate``, which measures a policy's value and its gain over a baseline policy."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -85,10 +85,11 @@ def evaluate(
             have taken 300,000 steps.
         max_steps: The maximum number of steps in each episode. For the average reward, the default
             is 5,000.
-        budgets: The budgets whose costs are measured. The default is the own budgets of an
-            agent, a tree or a tuned rule. A budget without ``per`` is summed in the same way as the
-            value. A cost table that the policy was trained with is matched to ``source`` by its
-            labels. Any other table must be in the order of ``source``.
+        budgets: The budgets whose costs are measured. For an agent, a tree or a tuned rule, the
+            default is the budgets that it was trained under. The cost of a budget without ``per``
+            is summed in the same way as the reward. A cost table that the policy was trained with
+            is matched to ``source`` by the labels of its states and actions. Any other table must
+            list them in the order of ``source``.
         deterministic: Whether to take the most likely action, as in ``predict``. A policy with
             budgets samples in any case. By default, this package's policies sample, and SB3's
             models do not.
@@ -148,8 +149,8 @@ def evaluate(
                 "log; to play a model, pass TabularEnv(model)"
             )
         opened = replace(opened, record=int(record))
-    # A policy from this package had its durations settled when it was made. Only other policies are
-    # watched for durations in ``info`` that the user may have overlooked.
+    # A policy from this package already records whether it uses step durations. For any other
+    # policy, ``info`` is watched for a duration key that the user may have forgotten to pass.
     is_open = duration is None and actors[0].criterion is None
     duration = duration_in(opened, duration, actors, budgets)
     with watching_for_durations(is_open and duration is None and (average or gamma < 1)):
@@ -167,7 +168,10 @@ def evaluate(
 def duration_in(
     source: Source, given: DurationArgument, actors: Sequence[Actor], budgets: Sequence[Budget]
 ) -> str | None:
-    """Return the value for ``Criterion.duration``. ``given`` is the user's ``duration``."""
+    """Return the key of ``info`` that holds a step's duration, as ``Criterion.duration`` takes it.
+
+    ``given`` is the user's ``duration`` argument. The result is None if all steps count equally.
+    """
     if isinstance(source, PlayedSource):
         model = model_behind(source.env)
         in_model = model is not None and model.durations is not None
@@ -207,7 +211,9 @@ def open_source(
     episodes: int | None,
     seed: int,
 ) -> Source:
-    """Return the ``Source`` for the user's argument. Only this module tells its kind.
+    """Wrap the user's ``source`` in the ``Source`` class for a model, an environment or a log.
+
+    Only this module inspects the argument to tell which of the three it is.
 
     Args:
         source: A model, an environment or a log, as for ``evaluate``.
@@ -237,7 +243,7 @@ def open_source(
 
 
 def model_or_environment(source: object, seed: int, caller: str) -> ModelSource | PlayedSource:
-    """Like ``open_source``, for the function named ``caller``, which takes no log."""
+    """Do what ``open_source`` does, but refuse a log. The error names the function ``caller``."""
     source = _made(source, LogReading())
     if _is_log(source) and _is_table(source):
         raise ValueError(
@@ -249,7 +255,10 @@ def model_or_environment(source: object, seed: int, caller: str) -> ModelSource 
 
 
 def _made(source: object, reading: LogReading | None) -> object:
-    """Make the environment that an id names. Given a ``reading``, read a table that is a model."""
+    """Turn an environment id into an environment, and a table of transitions into a model.
+
+    A table is only inspected if ``reading`` is given. Any other ``source`` is returned unchanged.
+    """
     if isinstance(source, str | os.PathLike) and not is_file(str(source)):
         return gym.make(str(source))
     if reading and _is_table(source) and is_model(source, reading.of_file):

@@ -31,10 +31,11 @@ class _Optimism(NamedTuple):
     """How much a policy's value is overestimated on a log, in the units of the value.
 
     Attributes:
-        expected: The correction to the estimate. It is zero if the log only overlaps with the
-            policy's own log, because the share of new rows is then unknown.
-        most: The amount by which the interval is extended. It is infinite if the policy's file does
-            not record the optimism.
+        expected: The amount that is subtracted from the estimate. It is zero if the evaluated log
+            only overlaps with the log that the policy was fitted on, because the share of new rows
+            is then unknown.
+        most: The amount by which the confidence interval is extended. It is infinite if the policy
+            was loaded from a file that does not record the optimism.
     """
 
     expected: float = 0.0
@@ -44,7 +45,7 @@ class _Optimism(NamedTuple):
 def corrected(
     found: Evaluation, log: Log, actors: Sequence[Actor | None], criterion: Criterion
 ) -> Evaluation:
-    """Correct ``found`` to what the policy and the baseline would show on unseen rows.
+    """Remove the optimism from ``found``, so that it estimates the performance on fresh data.
 
     ``actors`` has the policy and then any baseline. An entry of None stands for a policy that is
     known not to have been fitted on the log.
@@ -77,7 +78,7 @@ def corrected(
 
 
 def _optimism(actor: Actor | None, log: Log, criterion: Criterion) -> _Optimism | None:
-    """Return the actor's optimism on the log, or None if it was not fitted on the log."""
+    """Return how much the log overrates the actor, or None if the actor was not fitted on it."""
     mark = mark_in(actor.predictor._log_marks(), log) if actor and actor.predictor else None
     if mark is None:
         return None
@@ -88,10 +89,10 @@ def _optimism(actor: Actor | None, log: Log, criterion: Criterion) -> _Optimism 
 
 
 def _widened(estimate: float, interval: Interval, below: float, above: float) -> Interval:
-    """Widen the interval by the factor ``FITTED``, and then extend it ``below`` and ``above``.
+    """Scale the interval by ``FITTED``, then move its ends outward by ``below`` and ``above``.
 
-    The optimism is itself an estimate, so the standard error is inflated as for a fit's own
-    estimate.
+    The correction for optimism is itself an estimate, so the standard error is inflated by the same
+    factor that ``fit`` applies to its own estimate.
     """
     low, high = estimate + FITTED * (np.array(interval) - estimate)
     return float(low - below), float(high + above)
@@ -102,14 +103,15 @@ def fit_that_knows(
 ) -> Fit | None:
     """Return the actor's ``Fit`` if it has already estimated this ``criterion`` on this log.
 
-    The fit's policy must also be what the actor does. Otherwise the result is None.
-
-    ``table`` gives an actor's (S, A) probabilities in the log's states.
+    The actor must also have the same action probabilities as the policy that the fit evaluated.
+    Otherwise the result is None. ``table`` is a function that gives an actor's (S, A) probabilities
+    in the log's states.
     """
     result = actor.predictor
     if not isinstance(result, Fit) or result._fingerprint != fingerprint(log):
         return None
-    # Without a discount, a fit sums past a truncation, whereas ``evaluate`` stops there.
+    # With gamma = 1, ``fit`` bootstraps past a truncation, whereas ``evaluate`` stops the return
+    # there. The two then estimate the same quantity only if every episode terminates.
     all_end = (log.successor[np.roll(log.starts, -1)] == ENDED).all()
     same_sum = criterion == result._criterion and (criterion.gamma < 1 or all_end)
     if not (same_sum or log.single_decisions):
@@ -125,8 +127,9 @@ def with_own_estimate(found: Evaluation, result: Fit, budgets: Sequence[Budget])
         stacklevel=5,
     )
     interval = result.value_interval
-    # The fit has an interval only for its gain. The error of the logged value is added to it in
-    # quadrature.
+    # If the fit has a confidence interval only for its gain, the interval for its value is built
+    # from two half-widths, as the root of their sum of squares: that of the gain, and that of
+    # ``found``.
     if interval is None:
         errors = np.array([result.gain_interval, found.interval]) - [[result.gain], [found.value]]
         below, above = np.hypot(*errors).tolist()

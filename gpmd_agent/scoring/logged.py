@@ -10,6 +10,7 @@ from warnings import warn
 import numpy as np
 
 from gpmd_agent.actors.base import Actor, Query
+from gpmd_agent.evaluators.logged.estimator import SamplePolicy
 from gpmd_agent.evaluators.logged.sampler import LoggedSteps
 from gpmd_agent.evaluators.network import Network
 from gpmd_agent.logs.choosing import is_regression, network_for
@@ -46,15 +47,16 @@ from gpmd_envs.warnings import EstimateWarning
 
 # The maximum number of training rounds for one policy's Q.
 _MOST_ROUNDS = 100
-# For the long-run average, long runs are cut into blocks as if this were the horizon.
+# A log with only a few long episodes is cut into blocks whose length depends on the horizon 1/(1 −
+# γ). The long-run average has no γ, so it uses this horizon.
 _AVERAGED_HORIZON = 20
 
 
 class LogSource(Source):
     """A log, on which policies get off-policy estimates.
 
-    The estimates are doubly robust, except that a tabular log of long episodes uses its empirical
-    model.
+    The estimates are doubly robust, with one exception. If the states are treated as a table and
+    the episodes are long, the policy is evaluated in the MDP that is estimated from the log.
 
     Args:
         log: The log, which has a column of costs for each heading in ``observed``.
@@ -81,7 +83,10 @@ class LogSource(Source):
         return network_for(self.log, self._network, None, ())
 
     def decisions(self, budgets: Sequence[Budget]) -> Decisions:
-        """Return the models of a log of single decisions, cached for the most recent budgets."""
+        """Return the fitted outcome and behaviour models for a log of one-step episodes.
+
+        The models depend on ``budgets``, and are cached for the most recent budgets.
+        """
         if self._decisions is None or list(self._decisions[0]) != list(budgets):
             self._decisions = budgets, Decisions(self._with_costs(budgets), budgets, self._seed)
         return self._decisions[1]
@@ -189,10 +194,11 @@ class LogSource(Source):
             )
         actor.enter(self.stage)
         log = self.log
-        # The last column is for ``ABSENT``.
+        # The extra last column, whose index is ``ABSENT``, collects the probability of all the
+        # actions that never occur in the log.
         table = np.zeros((len(log.states), len(log.actions) + 1))
         acted = np.flatnonzero(np.bincount(log.state))
-        absent: list[Any] = []
+        absent: list[object] = []
         with random_state_kept():
             reseed([], self._seed)
             for rows in pieces(len(acted)):
@@ -219,7 +225,8 @@ class LogSource(Source):
 class _LogQuery(Query):
     """Asks a policy for its actions in some states of a log.
 
-    The resulting rows have one extra column, for all the actions that the log lacks.
+    The resulting probabilities have a column for each logged action, and one extra column for all
+    the actions that never occur in the log.
 
     Args:
         source: The source that holds the log.
@@ -230,7 +237,7 @@ class _LogQuery(Query):
     name = "a log"
     remedy_for_memory = "evaluate it in an environment"
 
-    def __init__(self, source: LogSource, states: Ints, absent: list[Any]) -> None:
+    def __init__(self, source: LogSource, states: Ints, absent: list[object]) -> None:
         self.source = source
         self.count = len(states)
         self.cells = source.log.states.seen.at(states)
@@ -278,8 +285,8 @@ def _scores(
     if longest < math.inf:
         policies = [policy[steps.state[steps.time < longest]] for policy in policies]
         steps, states = _timed(steps, states, longest)
-    # The costs are already in ``steps``, so each placeholder budget only adds a head to the
-    # network.
+    # The costs are already in ``steps``. Each placeholder budget only makes the network output one
+    # more Q-function, which learns that cost.
     objective = Objective(None, gamma, budgets=[Budget("", 0)] * (steps.rewards.shape[1] - 1))
     folds = CrossFitting(steps, states, log.actions, objective, settings, seed)
     for policy in policies:
@@ -293,14 +300,21 @@ def _scores(
     return found
 
 
-def _completed(policy: Floats, behaviour: Floats) -> Any:
-    """Return the policy as a function of a sample, with the behaviour for unlogged actions."""
+def _completed(policy: Floats, behaviour: Floats) -> SamplePolicy:
+    """Return a function that gives the policy's probabilities for a sample of logged steps.
+
+    A row of ``policy`` sums to less than 1 if the policy takes actions that never occur in the log.
+    That missing probability is distributed according to the logging policy, ``behaviour``.
+    """
     whole = policy + np.maximum(1 - policy.sum(axis=1, keepdims=True), 0.0) * behaviour
     return lambda sample: Choice(whole[sample.states], np.zeros(0), 0.0, 0)
 
 
 def _timed(steps: LoggedSteps, states: States, longest: float) -> tuple[LoggedSteps, States]:
-    """Terminate each episode at its last row or at ``longest``, and add the time to the state."""
+    """Make the log a finite-horizon problem, whose states include the step's index in its episode.
+
+    Each episode terminates at its last row, or after ``longest`` steps if that comes first.
+    """
     rows = np.flatnonzero(steps.time < longest)
     starts = steps.starts[rows]
     places = np.arange(len(rows))

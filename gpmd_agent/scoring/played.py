@@ -1,4 +1,4 @@
-"""Scores from runs in an environment or a ``Simulator``, on random numbers that a seed fixes."""
+"""Monte-Carlo evaluation of policies, by seeded runs in an environment or a ``Simulator``."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -35,9 +35,10 @@ from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.index import Index
 from gpmd_envs.warnings import EstimateWarning
 
-# The default number of runs for a return.
+# The default number of runs from which an expected return is estimated.
 _EPISODES = 1000
-# The default number of runs for the long-run average, which are far longer.
+# The default number of runs for the long-run average. It is smaller, because these runs are far
+# longer.
 _AVERAGED_RUNS = 200
 # By default, an ordinary environment starts no further run once the policy has taken this many
 # steps.
@@ -78,7 +79,11 @@ class PlayedSource(Source):
         return Stage(self.axes, *spaces_of(env), observation_normalizers(env), must_normalize(env))
 
     def plan(self, criterion: Criterion, budgets: int = 0) -> RunPlan:
-        """Return the plan for runs that sum the reward and ``budgets`` costs by ``criterion``."""
+        """Return the length and the other settings of runs that measure ``criterion``.
+
+        The runs sum the reward, and the costs of as many budgets as ``budgets`` says, in the same
+        way.
+        """
         limit = TimeLimits(self.env).steps(0)
         if criterion.average:
             criterion = replace(criterion, max_steps=criterion.max_steps or self.averaged_steps)
@@ -102,7 +107,11 @@ class PlayedSource(Source):
         return checked(evaluation, runs, plan) if self.checked else evaluation
 
     def pricing(self, actor: Actor, duration: str | None, budgets: Sequence[Budget]) -> Pricing:
-        """Return the pricing for an ``actor`` that has entered the stage."""
+        """Return the object that computes each step's costs and duration.
+
+        ``actor.enter(self.stage)`` must have been called first, because a cost table is indexed by
+        the actor's actions.
+        """
         return Pricing(budgets, duration, self._spaces(actor, budgets))
 
     def in_environment(
@@ -138,7 +147,11 @@ class PlayedSource(Source):
         return [each.first(wanted) for each in runs]
 
     def _past_time_limits(self, plan: RunPlan) -> AbstractContextManager[None]:
-        """Hide runs that pass a time limit from recording wrappers, as they are not episodes."""
+        """Return a context that turns off recording wrappers, if the runs go past time limits.
+
+        Such runs are not episodes of the environment, so they must stay out of its episode
+        statistics.
+        """
         if not plan.passes_time_limits:
             return nullcontext()
         if not is_vector(self.env):
@@ -152,7 +165,10 @@ class PlayedSource(Source):
         return nullcontext()
 
     def _spaces(self, actor: Actor, budgets: Sequence[Budget]) -> Spaces | None:
-        """Return the spaces that index a cost table, using the policy's action grid if any."""
+        """Return the spaces that give a cost table's indices, or None if all costs are in ``info``.
+
+        If the policy discretizes continuous actions, the table's columns follow the policy's grid.
+        """
         if all(isinstance(budget.cost, str) for budget in budgets):
             return None
         if must_normalize(self.env) and any(callable(budget.cost) for budget in budgets):
@@ -164,7 +180,10 @@ class PlayedSource(Source):
 
 
 def checked(evaluation: Evaluation, runs: Sequence[Runs], plan: RunPlan) -> Evaluation:
-    """Warn of runs that did not end, and allow for an average reward that had not converged."""
+    """Warn of runs that did not end, and of a long-run average that had not converged.
+
+    If the average had not converged, its confidence interval is also made unbounded on one side.
+    """
     for each in runs:
         _check_endings(each, plan.length)
     if plan.criteria[0].average:
@@ -216,7 +235,10 @@ def _drift(runs: Runs) -> float:
 
 
 def significant_drift(drifts: Floats, reward: float) -> float:
-    """Return the runs' mean drift, or 0 if that is noise or is tiny beside the ``reward``."""
+    """Return the mean of ``drifts``, or 0 if it is within noise or tiny compared with ``reward``.
+
+    ``drifts`` holds how much the reward per step rose during each run.
+    """
     low, high = interval(drifts)
     noise = max(high - low, 1e-3 * abs(reward))
     drift = float(drifts.mean())

@@ -1,7 +1,7 @@
 """The ``Source`` interface for scoring a policy, and its implementation for a known model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -36,7 +36,8 @@ class Source(ABC):
     Attributes:
         axes: The state and action labels to which a policy's labels are matched, or None if the
             source has no labels.
-        plays_runs: Whether the figures come from runs, which also give a baseline's costs.
+        plays_runs: Whether the estimates come from simulated runs. Only then are a baseline's costs
+            measured too.
     """
 
     axes: Axes | None
@@ -49,10 +50,11 @@ class Source(ABC):
     def evaluate(
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
     ) -> Evaluation:
-        """The first actor's value and costs, and its gain over the second if there is one.
+        """Return the first actor's value and costs, and its gain over the second if there is one.
 
-        The reward is summed by ``criterion``. Budgets whose costs are summed in another way are
-        scored in separate runs.
+        ``criterion`` says how the reward is summed, such as with a discount or as a long-run
+        average. If a budget's cost is summed in another way, it is measured by a separate call to
+        ``score``.
         """
         for actor in actors:
             actor.enter(self.stage)
@@ -99,7 +101,7 @@ class ModelSource(Source):
     """A known model, in which values are exact.
 
     Attributes:
-        rows: The states that are not terminal.
+        rows: The indices of the states that are not terminal.
     """
 
     axes: Axes
@@ -134,12 +136,12 @@ class ModelSource(Source):
         return found
 
     def observations(self, reader: Reader) -> Observations:
-        """The states in ``rows``, with their available actions as masks."""
+        """Return the non-terminal states as a policy's inputs, with their action masks."""
         labels = self.axes.observations_at(self.rows.tolist())
         return reader.read_each(labels, self.mdp.available[self.rows])
 
     def table(self, actor: Actor, t: int = 0) -> Floats:
-        """(S, A) What ``actor`` does after ``t`` decisions, in the model's rows and columns."""
+        """Return the actor's (S, A) action probabilities at step ``t``, in the model's order."""
         actor.enter(self.stage)
         rows = actor.distribution(_ModelQuery(self), t)
         if actor.draws_at_random:
@@ -179,7 +181,11 @@ class _ModelQuery(Query):
         return self.source.observations(reader)
 
     def rows_in(self, policy: Policy, reader: Reader) -> Floats | None:
-        """Return a tabular policy's rows directly if it has this model's layout, or else None."""
+        """Return a tabular policy's probabilities in the non-terminal states, without querying it.
+
+        The result is None unless the policy has the model's states and actions in the same order,
+        and takes only available actions.
+        """
         if not (isinstance(policy, TablePolicy) and type(policy.problem) is TabularProblem):
             return None
         fits = reader.matching.same and not policy.probabilities[~self.mdp.available].any()
@@ -191,7 +197,7 @@ class _ModelQuery(Query):
     def rows_for_predicted(self, actions: Values, whose: str) -> Floats:
         return self._rows(actions, range(self.mdp.n_actions), whose)
 
-    def _rows(self, actions: Sequence[Any], known: Sequence[Any], whose: str) -> Floats:
+    def _rows(self, actions: Sequence[object], known: Sequence[Hashable], whose: str) -> Floats:
         lookup = Lookup(known)
         rows = np.zeros((len(actions), len(known)))
         for row, action in enumerate(actions):
