@@ -127,7 +127,7 @@ class Sweep:
     ) -> Iterator[Attempt]:
         if not pending:
             return iter(())
-        calls: Any = {
+        calls: dict[Path, Callable[[], Attempt]] = {
             path: partial(_attempt, function, each, path) for path, each in pending.items()
         }
         return _on_cluster(calls, self.scheduler) if self.scheduler else _locally(calls, self.jobs)
@@ -215,8 +215,8 @@ def _attempt(function: Callable[..., Any], settings: Settings, path: Path) -> At
         return path, "", traceback.format_exc()
 
 
-def _dumps(content: Any, sort_keys: bool = False) -> str:
-    def listed(value: object) -> Any:
+def _dumps(content: object, sort_keys: bool = False) -> str:
+    def listed(value: object) -> object:
         if not hasattr(value, "tolist"):
             raise TypeError(
                 "a sweep stores its settings and results as JSON, and a value of type "
