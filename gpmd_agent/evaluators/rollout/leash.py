@@ -42,4 +42,5 @@ class Leash(NamedTuple):
 
     def restart_rates(self, rewards: Floats, progress: float) -> Floats:
         """Each chain's probability of a restart. ``progress`` is the share of the run so far."""
-        return _RESTARTS * max(1 - progress / _LASTING, 0.0) ** 2 * (rewards < self.least_reward)
+        rate = _RESTARTS * max(1 - progress / _LASTING, 0.0) ** 2
+        return np.where(rewards < self.least_reward, rate, 0.0)
