@@ -1,4 +1,4 @@
-"""Problems whose actions are or hold ``Quantities``."""
+"""Problems whose action space is ``Quantities``, or has a part that is ``Quantities``."""
 
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -36,9 +36,10 @@ class QuantityProblem(FeatureProblem):
     Otherwise the subclass ``AmountProblem`` is used.
 
     Attributes:
-        groups: (d,) For each column of the action's vector, the number of the listed component or
-            limited sum that contains it in a first state, or −1 if none does.
-        sums: The sums that a limit has bounded in any state so far.
+        groups: (d,) For each column of the action's vector, the number of the group that the column
+            belongs to in an initial state, or −1 if it is in no group. A group is a discrete part
+            of the action, or a sum of amounts that a ``Limit`` bounds.
+        sums: Every sum of amounts that a ``Limit`` has bounded in some state so far.
         needs: Which of "action_limits" and "action_masks" the environment gave in training.
     """
 
@@ -91,7 +92,11 @@ class QuantityProblem(FeatureProblem):
         return self.needs
 
     def given_mask(self, masks: object, limits: object) -> Any:
-        """Also refuse a call that gives only one of the masks and the limits, and needs both."""
+        """Combine the ``action_masks`` and ``action_limits`` of ``predict`` into one argument.
+
+        If the policy needs both, and no simulator can supply the missing one, a call that gives
+        only one of them is refused.
+        """
         given = super().given_mask(masks, limits)
         arguments = {MASKS_METHOD: masks, LIMITS_METHOD: limits}
         missing = [name for name in self.needs if arguments[name] is None]
@@ -100,7 +105,11 @@ class QuantityProblem(FeatureProblem):
         return given
 
     def note(self, values: object, masks: Array | None) -> None:
-        """Do nothing. Amounts always have a mask for their bounds, so it is no sign of limits."""
+        """Do nothing, unlike the base class, which infers from a mask that actions are restricted.
+
+        Amounts always come with a mask, because the mask also holds the bounds of their space. So a
+        mask does not show that the environment sets any limits.
+        """
 
     def note_sums(self, sums: Iterable[Sum]) -> None:
         self.sums = list(dict.fromkeys([*self.sums, *sums]))
@@ -111,7 +120,10 @@ class QuantityProblem(FeatureProblem):
 
 
 class AmountProblem(QuantityProblem, ResizableProblem):
-    """A problem whose amounts are not listed, but chosen as a point of a convex set."""
+    """A problem whose action is a vector of amounts, chosen from the convex set of the limits.
+
+    The possible actions are not enumerated, so they have no probabilities.
+    """
 
     rows_key = ROWS
 
@@ -145,7 +157,11 @@ class AmountProblem(QuantityProblem, ResizableProblem):
 
 
 def _first_restrictions(env: gym.Env, spaces: Spaces) -> tuple[Limits, bool]:
-    """Return the limits in a first state of ``env``, and whether its info has masks to use."""
+    """Reset ``env`` if it may restrict its actions, and return the restrictions at the start.
+
+    The result is the limits in the initial state, and whether the ``info`` of ``reset`` holds a
+    mask that applies to these actions.
+    """
     given: Any = []
     info: Any = {}
     has_limits = env.has_wrapper_attr(LIMITS_METHOD)

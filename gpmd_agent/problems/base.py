@@ -14,7 +14,7 @@ from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats, State
 from gpmd_envs.simulation.simulator import is_simulator
 
-# The guess at an episode's length where nothing bounds it.
+# The assumed length of an episode, if there is no discount and no known bound on the length.
 _UNDISCOUNTED_HORIZON = 100
 
 
@@ -38,7 +38,7 @@ class Distribution(NamedTuple):
 
 class Problem(ABC):
     model: TabularMDP | None = None  # The model, if it is known and in memory.
-    tag: ClassVar[str]  # Names the kind of problem in a saved agent.
+    tag: ClassVar[str]  # Saved with an agent, so that loading knows which subclass to restore.
     fingerprint: int | None = None  # The model's checksum, which is kept even without the model.
     # The time limit of the environment's wrappers. A budget per episode is summed up to this limit.
     time_limit = math.inf
@@ -55,7 +55,10 @@ class Problem(ABC):
     @property
     @abstractmethod
     def oracle(self) -> Oracle:
-        """The oracle with the rules of the states in which each iteration solves for the policy."""
+        """The oracle, which solves the policy update under the rules in a set of states.
+
+        For a table, these are all its states. For a network, they are a few recent observations.
+        """
 
     @property
     def horizon(self) -> float:
@@ -78,7 +81,12 @@ class Problem(ABC):
         return 1.0
 
     def sized_for(self, observation: object) -> "Problem":
-        """Return the problem that fits the number of rows in an observation, a batch or a space."""
+        """Return a version of this problem that fits the size of ``observation``.
+
+        Some observations have one row for each item, such as a candidate or a shop, and the number
+        of items may differ from that in training. Any other problem returns itself. ``observation``
+        may also be a batch of observations, or an observation space.
+        """
         return self
 
     @property
@@ -91,7 +99,7 @@ class Problem(ABC):
         return self.spaces.actions.given_mask(masks, limits)
 
     def lacks_mask(self, key: Hashable) -> bool:
-        """Whether the policy needs a mask or limits for this observation, and knows none."""
+        """Whether the caller must supply the mask or the limits for the observation ``key``."""
         return self.masked
 
     def note_mask(self, mask: bytes) -> None:

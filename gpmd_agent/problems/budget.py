@@ -1,4 +1,4 @@
-"""A limit on an expected cost, and the labels that its table is tied to."""
+"""A budget: a limit on an expected cost. Its cost table keeps the labels it was written for."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -30,8 +30,9 @@ class Budget:
     """A constraint: the expected ``cost`` from the start must not exceed ``limit``.
 
     A cost table is given in the order of the states and actions of the model, environment or log
-    that the policy is found in. From then on the table is tied to that source's labels, so it stays
-    correct if another source lists the labels in another order.
+    that the policy is found in. The budget then remembers that source's state and action labels (it
+    is "tied" to them), so the table stays correct if another source lists the labels in another
+    order.
 
     Args:
         cost: The cost of a step. It is a table in any form that a regularizer takes: an array that
@@ -59,7 +60,8 @@ class Budget:
     cost: Table
     limit: float
     per: str | None = None
-    # The labels that the cost's table is tied to, or None before it is tied.
+    # The state and action labels that the cost table was written for, or None until ``tied`` has
+    # recorded them.
     _axes: Axes | None = field(default=None, repr=False, kw_only=True)
     # The user's function, if ``cost`` is a table of that function's answers. A saved file can hold
     # the table, but not the function.
@@ -91,7 +93,10 @@ def require_durations(budgets: Sequence[Budget], has_durations: bool) -> None:
 
 
 def tied(budgets: Sequence[Budget], axes: Axes) -> list[Budget]:
-    """Tie each budget's cost table to the labels in ``axes``, unless the table is tied already."""
+    """Record in each budget that its cost table is ordered by the labels in ``axes``.
+
+    A budget that already has labels, or whose cost is a name and not a table, is left unchanged.
+    """
     return [
         budget if budget._axes or isinstance(budget.cost, str) else replace(budget, _axes=axes)
         for budget in budgets
@@ -99,7 +104,10 @@ def tied(budgets: Sequence[Budget], axes: Axes) -> list[Budget]:
 
 
 def tied_like(budgets: Sequence[Budget], own: Sequence[Budget]) -> list[Budget]:
-    """Tie each cost that is also among a policy's ``own`` budgets to that budget's labels."""
+    """Copy the state and action labels from a policy's ``own`` budgets to ``budgets``.
+
+    A budget that has no labels yet gets those of the first of ``own`` that has the same cost.
+    """
     found = []
     for budget in budgets:
         axes = [each._axes for each in own if _is_same_cost(budget.cost, each)]
@@ -150,10 +158,10 @@ def restored_budgets(described: Sequence[State]) -> list[Budget]:
 
 
 def _described_labels(budget: Budget) -> State | None:
-    """Return the labels that the budget's cost is tied to, as plain data.
+    """Return the state and action labels that the budget's cost was written for, as plain data.
 
-    The result is None if the cost is not tied, or is tied to the values of a space. A space's
-    values have a fixed order, so the policy that holds the budget has the same labels.
+    The result is None if the budget has recorded no labels, or if the labels are the values of a
+    Gymnasium space. Those values have a fixed order, so they need not be saved with the budget.
     """
     axes = budget._axes
     if axes is None or isinstance(axes.actions, Index):

@@ -1,7 +1,6 @@
-"""Problems whose action picks one of the observation's rows."""
+"""Problems whose observation has one row for each candidate, and whose action picks one."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 
@@ -11,14 +10,15 @@ from gpmd_agent.problems.resizable import ResizableProblem
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.spaces.actions.listed import CandidateActions
+from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.candidates import CANDIDATES
 
 
 class CandidateProblem(ResizableProblem):
-    """A problem whose action picks one row of the observation.
+    """A problem whose action picks a candidate. The observation has one row for each candidate.
 
-    The network's inputs are the encoded observation, followed by a flag for each row that says
-    whether the row is present.
+    The network's inputs are the encoded observation, followed by a flag for each candidate that
+    says whether the candidate is present, which means that the action mask allows it.
     """
 
     tag = "candidates"
@@ -35,7 +35,7 @@ class CandidateProblem(ResizableProblem):
         self.width += rows
         self.recent = self.recent._replace(inputs=np.zeros((0, self.width)))
 
-    def encoded(self, values: Any, masks: Bools | None) -> Floats:
+    def encoded(self, values: Values, masks: Bools | None) -> Floats:
         inputs = self.encoder.encode(values)
         present = np.ones((len(inputs), len(self.row_inputs)), bool) if masks is None else masks
         return np.hstack([inputs, present | ~present.any(axis=1, keepdims=True)])
@@ -44,11 +44,15 @@ class CandidateProblem(ResizableProblem):
         masks = None if mask is None else np.frombuffer(mask, bool)[None]
         return self.encoded(self.observations.checked_batch([key]), masks)[0]
 
-    def observations_of(self, inputs: Floats) -> Any:
+    def observations_of(self, inputs: Floats) -> Values:
         return super().observations_of(inputs[:, : self.encoder.width])
 
     def input_scales(self, inputs: Floats) -> tuple[Floats, Floats]:
-        """Give all candidate rows the same scales, computed from the rows that are present."""
+        """Return the mean and the spread of each input, for the network's normalization.
+
+        All candidates share the same mean and spread for a feature, computed from the candidates
+        that are present. The flags that mark the present candidates are left unscaled.
+        """
         mean, std = super().input_scales(inputs)
         flags = slice(self.encoder.width, None)
         rows = inputs[:, self.row_inputs][inputs[:, flags] > 0]
@@ -59,7 +63,7 @@ class CandidateProblem(ResizableProblem):
 
 
 def network_problem(spaces: Spaces, objective: Objective, features: object) -> FeatureProblem:
-    """Choose the problem for a network's estimator. ``features`` is the ``Network``'s argument."""
+    """Make the problem for a ``Network`` evaluator, given that evaluator's ``features``."""
     if not isinstance(spaces.actions, CandidateActions):
         return FeatureProblem.of(spaces, objective, features)
     if features is not None:

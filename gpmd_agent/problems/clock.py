@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_agent.problems.objective import Objective
 from gpmd_envs.numerics.arrays import Floats, State
@@ -16,10 +17,10 @@ _FEWEST_STEPS = 500
 class Clock:
     """Measures the reward rate and the steps' durations, and adjusts rewards and discounts.
 
-    With the long-run average objective, a learner gets r − ρ·duration, where ρ is the measured
-    reward rate. The best policy for this adjusted reward has the best rate (as in R-learning and
-    SMART; Das et al., 1999). A cost per unit of time is adjusted in the same way, with the budget's
-    limit in place of ρ.
+    With the long-run average objective, a learner is trained on the reward r − ρ·duration, where ρ
+    is the measured reward rate. The best policy for this adjusted reward has the best rate (as in
+    R-learning and SMART; Das et al., 1999). A cost per unit of time is adjusted in the same way,
+    with the budget's limit in place of ρ.
 
     Attributes:
         pace: The mean duration of a step.
@@ -44,15 +45,17 @@ class Clock:
         """The recent reward for each unit of time, exploration included."""
         return self.reward / self.pace if self.pace else 0.0
 
-    def durations(self, observed: Any) -> Any:
-        """Return the duration of one step or of n steps, from the values observed with each step.
+    def durations(self, observed: ArrayLike) -> Floats:
+        """Return the duration of one step or of n steps.
 
-        The duration is the last of the observed values, or 1 if the objective has no durations.
+        The last axis of ``observed`` holds the values that were read from a step's ``info``: the
+        named costs, followed by the duration. If the objective has no durations, every step lasts
+        1.
         """
         observed = np.asarray(observed)
         return observed[..., -1] if self.timed else np.ones(observed.shape[:-1])
 
-    def add(self, rewards: Any, durations: Any) -> None:
+    def add(self, rewards: Floats | float, durations: Floats | float) -> None:
         """Update the mean reward and duration with steps of the policy that is being learned."""
         count = np.size(rewards)
         self.steps += count
@@ -60,14 +63,19 @@ class Clock:
         self.reward += share * (float(np.mean(rewards)) - self.reward)
         self.pace += share * (float(np.mean(durations)) - self.pace)
 
-    def learned(self, rewards: Floats, durations: Any) -> Floats:
-        """Return the (..., heads) ``rewards``, minus each head's rate times the durations."""
+    def learned(self, rewards: Floats, durations: Floats | float) -> Floats:
+        """Return the rewards and costs to train on, after charging each for the time that passed.
+
+        The last axis of ``rewards`` holds the reward, followed by each budget's cost. With the
+        long-run average objective, ρ·duration is subtracted from the reward. From a cost per unit
+        of time, limit·duration is subtracted.
+        """
         if not (self.average or self.timed):
             return rewards
         rate = self.rate if self.average else 0.0
         return rewards - np.multiply.outer(durations, [rate, *self._cost_rates])
 
-    def discounts(self, durations: Any) -> Any:
+    def discounts(self, durations: Floats | float) -> Any:
         """Return the discount of the value that follows steps with these durations.
 
         With the long-run average objective all steps have the same discount, because ``learned``

@@ -16,19 +16,20 @@ from gpmd_envs.files.coding import misspelled
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.warnings import DataWarning, UnseenInputWarning
 
-# The most categories of one column that get an input each.
+# At most this many categories of one column get their own one-hot input.
 _MOST_CATEGORIES = 200
-# A category needs at least this many rows to get an input.
+# A category gets a one-hot input only if it occurs in at least this many rows of the log.
 RAREST = 5
-# A column gets a warning if more than this share of its cells hold values with under RAREST rows.
+# A column gets a warning if more than this share of its cells hold rare values, which occur in
+# fewer than RAREST rows.
 _MOSTLY = 0.5
-# A column with at most this many distinct numbers may hold codes, so they are also used as
-# categories.
+# In a column with at most this many distinct numbers, the numbers may stand for categories. Each
+# number then gets a one-hot input too.
 _FEW_NUMBERS = 10
-# Numbers that are not negative are compressed if their upper tail is more than this many times as
-# long as their lower tail.
+# A column of non-negative numbers is compressed logarithmically if its upper tail is more than this
+# many times as long as its lower tail.
 _SKEWED = 6.0
-# The significant digits that a scale is rounded to.
+# The number of significant digits that are kept of a column's scaling parameters.
 _SCALE_DIGITS = 3
 # The soft clipping keeps the absolute value of a scaled number below this limit.
 SOFT_LIMIT = 3.0
@@ -37,16 +38,18 @@ HUGE = 1e150
 
 
 class EncodedRows(NamedTuple):
-    """Rows of inputs, with each category stored as the position of its one-hot input.
+    """Encoded rows of a log, with each category stored as the position of its one-hot input.
 
     This takes far less memory than the one-hot vectors, which ``at`` builds when they are needed.
     """
 
-    numbers: Any  # (n, numeric entries)
-    places: Ints  # (n, entries with categories), and −1 for a category that has no input.
+    numbers: Array  # (n, numeric entries)
+    # (n, categorical entries) The position of the one-hot input that is 1, or −1 if the cell's
+    # category has no input.
+    places: Ints
     width: int
 
-    def at(self, rows: Ints | slice) -> Any:
+    def at(self, rows: Ints | slice) -> Array:
         numbers = self.numbers[rows]
         places = self.places[rows]
         if not places.shape[1]:
@@ -68,9 +71,10 @@ class Entry:
     Attributes:
         scale: The knee, the centre and the spread of the numbers. Beyond the knee, numbers are
             compressed logarithmically, and a knee of 0 means no compression. The scale is None if
-            the entry is not treated as a measurement.
-        categories: The values that have an input each: words, numbers, and "" for a missing cell.
-        has_words: Whether the log has any words in this entry.
+            the entry gets no numeric input, as when it holds only categories.
+        categories: The values that get a one-hot input each: text, numbers, and "" for a missing
+            cell.
+        has_words: Whether the log has any non-numeric text in this entry.
         complete: Whether every category that the log has in this entry is in ``categories``.
     """
 
@@ -145,7 +149,11 @@ def _scale(values: Floats, weights: Array) -> tuple[float, float, float]:
 
 
 def _rounded(number: float, size: float) -> float:
-    """Round ``number`` at the last of the significant digits kept of the positive ``size``."""
+    """Round ``number`` to the decimal places that leave ``_SCALE_DIGITS`` digits of ``size``.
+
+    ``size`` must be positive. For example, with three digits and a size of 45.6, the number is
+    rounded to one decimal place.
+    """
     return round(number, _SCALE_DIGITS - 1 - math.floor(math.log10(size)))
 
 
@@ -198,7 +206,7 @@ class ColumnEncoder:
         return max(self._numeric + sum(len(x.categories) for x in self._every), 1)
 
     def keeping(self, inputs: Bools) -> "ColumnEncoder":
-        """Return an encoder that makes only the marked ``inputs``, and forgets all others."""
+        """Return an encoder that produces only the inputs whose flag in ``inputs`` is true."""
         scaled = iter(inputs[: self._numeric])
         named = iter(inputs[self._numeric :])
 

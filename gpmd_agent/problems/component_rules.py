@@ -24,8 +24,8 @@ from gpmd_envs.spaces.actions.components import Components
 def rules_for(spaces: Spaces, objective: Objective) -> tuple[LazyRules, Objective]:
     """Return the rules for a network, and the objective with its tables laid out for those rules.
 
-    If a policy's row consists of a distribution for each component, each component has its own
-    rules.
+    If the policy chooses each component of an action from a separate distribution, the rules apply
+    to each of those distributions separately.
     """
     if len(spaces.actions.part_sizes) == 1:
         return LazyRules(spaces.axes, objective), objective
@@ -57,25 +57,31 @@ def _by_component(objective: Objective, components: Components) -> Objective:
 
 
 def in_one_row(name: str, table: Table, as_row: Callable[[str, Table], Table]) -> Table:
-    """A table argument as one row, with a column for each value of each component."""
+    """Lay out a rule's table as one row, with a column for each value of each action component.
+
+    If the table is a function of the observation, each of its answers is laid out in that way.
+    """
     if isinstance(table, ByObservation):
         return replace(table, function=partial(_asked, name, table.function, as_row))
     return as_row(name, table)
 
 
 def _asked(
-    name: str, function: Any, as_row: Callable[[str, Table], Table], observation: object
+    name: str,
+    function: Callable[[Any], Table],
+    as_row: Callable[[str, Table], Table],
+    observation: object,
 ) -> Table:
     return as_row(name, of_one(function, observation))
 
 
 @dataclass(frozen=True)
 class _ComponentAxes(ObservedAxes):
-    """Resolves a table to a row for each component at each of the ``observations``."""
+    """Axes that expand a rule's table to one row for each (observation, action component)."""
 
     components: Any = None
 
-    def resolve(self, name: str, table: Any, default: float) -> Floats:
+    def resolve(self, name: str, table: Table, default: float) -> Floats:
         n = len(self.observations)
         components = self.components
         if isinstance(table, ByObservation) and n:
@@ -115,7 +121,11 @@ class ComponentRules(LazyRules):
         return template.with_tables(template.tables(), states)
 
     def _oracle(
-        self, objective: Objective, seen: Sequence[Any], available: Bools | None, answers: Any
+        self,
+        objective: Objective,
+        seen: Sequence[Any],
+        available: Bools | None,
+        answers: Mapping[int, Floats],
     ) -> ComponentOracle:
         components = self.components
         n = max(len(seen), 1)

@@ -25,10 +25,11 @@ class Costs:
     each step: a key of ``info``, or a column of a log.
 
     Args:
-        budgets: The budgets. A cost that is tied to other labels is reordered to match the source.
+        budgets: The budgets. A cost table that was written for other state or action labels is
+            reordered to match the source.
         axes: The labels of the source's states and actions.
-        observations: Gives the row number of each of the source's observations. It is needed to
-            look up the costs of single steps in a table.
+        observations: Maps each of the source's observations to its row in a cost table. It is
+            needed to look up the costs of single steps in a table.
     """
 
     def __init__(
@@ -70,9 +71,10 @@ class Costs:
         Args:
             observation: Returns the state's observation. It is only called if a cost depends on the
                 state.
-            action: The action's column, or a column for each of its components. The components'
-                costs are added up.
-            observed: The named costs that came with the step, in the order of the budgets.
+            action: The action's column in the cost tables, or one column for each component of the
+                action. The components' costs are added up.
+            observed: The costs that were read from the step's ``info`` or from the log, in the
+                order of the budgets.
         """
         named = iter(observed)
         costs = []
@@ -160,7 +162,11 @@ def _relabelled_entries(cost: Mapping[Any, float], matching: Matching) -> dict[A
 
 @dataclass(frozen=True)
 class _RelabelledFunction:
-    """Gives a cost function the observations that it was written for, and reorders its answer."""
+    """Adapts a user's cost function to a source that has other state and action labels.
+
+    Each observation is translated into the labels that the function was written for. The function's
+    costs are then reordered to match the source's actions.
+    """
 
     cost: ByObservation
     matching: Matching

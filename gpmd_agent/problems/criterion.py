@@ -27,14 +27,15 @@ from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 from gpmd_envs.warnings import EstimateWarning
 
-# The discount of an objective for which the user and the model name none.
+# The discount factor that is used if neither the user nor the model gives one.
 DEFAULT_GAMMA = 0.99
 # A discount this close to 1 keeps a model's equations well posed where an episode may never end.
 UNDISCOUNTED = 1 - 1e-10
 # This share of the initial distribution is spread over all states, so that states that the policy
 # does not reach get a gradient too.
 _EVERYWHERE = 1e-9
-# A mean has settled if twice the horizon moves it by less than this share of the largest reward.
+# A long-run mean counts as converged if doubling the horizon changes it by less than this share of
+# the largest reward.
 _SETTLED = 1e-6
 
 
@@ -54,7 +55,8 @@ class Criterion:
     Attributes:
         gamma: The discount factor.
         average: Whether the criterion is the long-run mean in place of a sum.
-        max_steps: The most steps of a run, if the user or a plan's horizon limits them.
+        max_steps: The most steps of a run, if the user sets a limit or the policy has a finite
+            horizon.
         survival: For an episode's sum in a model, the probability that the episode has not been
             truncated before each step. None if episodes are never truncated.
         duration: The key of ``info`` with each step's length in time, if the discount and the mean
@@ -168,7 +170,7 @@ class Criterion:
 
 
 def require_time(spans: Any) -> Any:
-    """Return ``spans``, the time that passes in the long run. Raise an error unless positive."""
+    """Return ``spans``, the time that runs take, or raise an error if it is not positive."""
     if np.any(spans <= 0):
         raise ValueError("no time passes in the long run, since every step has a duration of 0")
     return spans
@@ -220,7 +222,7 @@ def survival_of(time_limit: float, endings: Mapping[tuple[int, bool], int]) -> F
 
 @kernel
 def _forwards(dynamics: Dynamics, policy: Floats, initial: Floats, steps: int) -> Floats:
-    """(steps, S): the chance of being in each state at each step."""
+    """Return the (steps, S) probability of being in each state at each step."""
     indptr, targets, probabilities, _ = dynamics
     states, actions = policy.shape
     masses = np.zeros((steps + 1, states + 1))

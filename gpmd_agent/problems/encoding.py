@@ -7,12 +7,14 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.play.windows import NEWEST, PAST_OBSERVATIONS, is_window
+from gpmd_envs.spaces.batches import Values
 
 # An entry of a MultiDiscrete with at most this many values may be categorical, so it gets a one-hot
-# code. With ordinal encoding, an entry with more values is taken to be a count, and gets none.
+# code. With ordinal encoding, an entry with more values is taken to be a count, and is given to the
+# network only as a number.
 _MOST_CATEGORIES = 10
 
 
@@ -29,7 +31,7 @@ class Codes(NamedTuple):
 
     @classmethod
     def of(cls, columns: Sequence[int], values: Sequence[Floats]) -> "Codes":
-        """The codes for some inputs, given the sorted values that each of them takes."""
+        """Make codes for the inputs ``columns``, given the sorted values that each input takes."""
         counts = list(map(len, values))
         widths = np.repeat([np.diff(each).min() for each in values], counts)
         return cls(
@@ -60,14 +62,14 @@ class Encoder:
     discrete entry is one-hot. With ``ordinal``, a discrete entry is also given as its number, so
     that a network can generalize between neighbouring counts.
 
-    The inputs for a memory's window end with the differences between its successive frames. The
-    differences may be tiny compared with the frames, and as separate inputs they get their own
-    normalization.
+    For a policy with a memory, a value is a window of the last few observations. The differences
+    between successive observations are then appended as further inputs. These differences may be
+    tiny compared with the observations, and as separate inputs they get their own normalization.
 
     Attributes:
         differences: (2, n) Difference i is the input ``differences[0, i]`` minus the input
             ``differences[1, i]``.
-        codes: The codes that ``add_codes`` has put after all other inputs.
+        codes: The extra one-hot inputs that ``add_codes`` has put after all other inputs.
     """
 
     def __init__(self, space: Any, ordinal: bool) -> None:
@@ -97,7 +99,7 @@ class Encoder:
 
     @property
     def lacks_code(self) -> Bools:
-        """Flag the inputs that hold a number of the observation that has no one-hot code."""
+        """For each input, whether it is a raw number from the observation with no one-hot code."""
         flags = np.zeros(self.width, bool)
         if self.parts:
             own = np.concatenate([part.lacks_code for part in self.parts.values()])
@@ -110,15 +112,15 @@ class Encoder:
 
     @property
     def coded(self) -> slice:
-        """The places of the ``codes`` among the inputs."""
+        """The positions of the extra one-hot inputs, ``codes``, among all inputs."""
         return slice(self._uncoded_width, self.width)
 
     def add_codes(self, codes: Codes) -> None:
-        """Give some inputs one-hot codes too. An encoder gets codes only once."""
+        """Append the one-hot inputs that ``codes`` describes. This may be called only once."""
         self.codes = codes
         self.width += len(codes.columns)
 
-    def encode(self, batch: Any) -> Any:
+    def encode(self, batch: Values) -> Array:
         inputs = self.uncoded(batch)
         if not len(self.codes.columns):
             return inputs
@@ -128,8 +130,8 @@ class Encoder:
     def _uncoded_width(self) -> int:
         return self.width - len(self.codes.columns)
 
-    def uncoded(self, batch: Any) -> Any:
-        """The inputs without the ``codes``."""
+    def uncoded(self, batch: Values) -> Array:
+        """Encode ``batch`` without the extra one-hot inputs of ``codes``."""
         if self.parts:
             inputs = np.hstack([part.encode(batch[name]) for name, part in self.parts.items()])
             if not self.differences.size:
@@ -158,7 +160,10 @@ class Encoder:
         return np.hstack(pairs)
 
     def _boxes(self, first: int) -> list[Ints]:
-        """Return the input positions of each float ``Box``, if this space starts at ``first``."""
+        """Return the input positions of each float ``Box`` in this encoder's space.
+
+        ``first`` is the position of this encoder's first input among all the network's inputs.
+        """
         found = []
         for part in self.parts.values():
             found += part._boxes(first)
@@ -167,7 +172,7 @@ class Encoder:
             found.append(first + np.arange(self.width))
         return found
 
-    def decode_batch(self, inputs: Floats) -> Any:
+    def decode_batch(self, inputs: Floats) -> Values:
         """Invert ``encode``: turn (n, width) inputs into a batch of values of the space."""
         space = self.space
         inputs = inputs[:, : self._uncoded_width]
@@ -185,7 +190,7 @@ class Encoder:
         return np.array(list(map(self.decode, inputs)))
 
     def decode(self, inputs: Floats) -> Any:
-        """The value of one row of inputs."""
+        """Invert ``encode`` for one observation: turn (width,) inputs into a value of the space."""
         space = self.space
         inputs = inputs[: self._uncoded_width]
         if self.parts:

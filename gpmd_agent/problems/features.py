@@ -1,4 +1,4 @@
-"""Problems for function approximation: an observation is a vector of features, not a row."""
+"""Problems for a neural network, which takes each observation as a vector of features."""
 
 import math
 from abc import abstractmethod
@@ -20,30 +20,35 @@ from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.regularizers.base import functions_in
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.play.collector import Transition
-from gpmd_envs.spaces.batches import Rows, select
+from gpmd_envs.spaces.batches import Rows, Values, select
 from gpmd_envs.spaces.index import is_image
 from gpmd_envs.spaces.limit_tables import Sum
 
-# The most combinations of a mask and of the rules' answers whose oracle tables are kept.
+# The size of the cache of the rules' resolved tables. The cache has an entry for each combination
+# of an action mask and of the values that the rules' functions returned.
 _CACHED_RULES = 10_000
-# The most observations at which the answers of the rules' functions are kept.
+# For rules that are functions of the observation, the results are cached for at most this many
+# observations.
 _CACHED_ANSWERS = 200_000
-# The most bytes of observations in the cache of answers. This limit matters for images.
+# The most bytes of observations in the cache of the rule functions' results. This limit matters for
+# images.
 _CACHED_BYTES = 50_000_000
 _MANY = 32  # From this many observations on, it is faster to process them as arrays.
-# The most states that are kept after a network has taken over from a table.
+# If a tabular learner switches to a network, it goes on listing the visited states, so that users
+# can still ask for tables. The list holds at most this many states.
 _MOST_SEEN = 200_000
-# The most entries in the network inputs of all states that are kept after such a takeover.
+# The list of visited states is also limited to this many numbers: its states times the network's
+# inputs.
 _MOST_SEEN_ENTRIES = 1e7
-# If the observations are images with more entries than this, no seen states are kept.
+# If the observations are images with more entries than this, no list of visited states is kept.
 _WIDEST_SEEN = 2000
 
 
 class Batch(NamedTuple):
-    """Observations, as a Q-function and the oracle take them."""
+    """A batch of observations, as the network's inputs and the rules that apply at each."""
 
     inputs: Floats  # (n, width)
     oracle: Oracle  # The rules and the mask at each observation.
@@ -55,10 +60,10 @@ class NetworkProblem(Problem):
     Attributes:
         width: The number of the network's inputs.
         shape: The shape of the observation if its space is a ``Box``, and otherwise ``(width,)``.
-        recent: A few observations from the last iteration, at which the history records the
-            oracle's gap and any breach of the rules.
-        seen: The states that were seen, if the network has taken over from a table. They are kept
-            because a user's program may still ask for tables over those states.
+        recent: A few observations from the last iteration, at which the learner measures the
+            accuracy of the policy update and any violation of the rules, for ``GPMD.history``.
+        seen: The visited states, if the learner began with a table and switched to a network. They
+            are kept because a user's program may still ask for tables over those states.
     """
 
     width: int
@@ -75,12 +80,12 @@ class NetworkProblem(Problem):
     def batch(self, observations: Any) -> Batch:
         """Make a batch from observations in the form that this problem's ``Reader`` gives."""
 
-    def batch_of_values(self, values: Any, masks: Bools | None) -> Batch:
+    def batch_of_values(self, values: Values, masks: Bools | None) -> Batch:
         """Make a batch from arrays of observations that are known to be in their space."""
         raise NotImplementedError
 
     def oracle_at(self, observations: Sequence[Observation]) -> Oracle:
-        """The rules at some observations, within their masks."""
+        """Return an oracle with the rules and the action mask of each of ``observations``."""
         return self.batch(observations).oracle
 
     def seen_inputs(self) -> Floats:
@@ -172,17 +177,26 @@ class FeatureProblem(NetworkProblem):
 
     @property
     def codable(self) -> Bools:
-        """Flag the inputs that may get a one-hot code. A user's own features get none."""
+        """For each input, whether ``add_codes`` may add one-hot inputs for its values.
+
+        No input qualifies if the network uses convolutions or a user's own features module.
+        """
         return self.encoder.lacks_code & (self.ordinal and not self.image)
 
     def add_codes(self, codes: Codes) -> None:
-        """Add inputs for the network, which must then be built again. This is done only once."""
+        """Append the one-hot inputs that ``codes`` describes. This may be called only once.
+
+        The number of inputs grows, so the caller must build the network again.
+        """
         self.encoder.add_codes(codes)
         self.width += len(codes.columns)
         self.recent = self.recent._replace(inputs=np.zeros((0, self.width)))
 
     def input_scales(self, inputs: Floats) -> tuple[Floats, Floats]:
-        """Leave the codes unscaled. Scaling up a rare value's code would amplify its noise."""
+        """Return each input's mean and spread, but leave the extra one-hot inputs unscaled.
+
+        The one-hot input of a rare value has a small spread, so scaling it would amplify its noise.
+        """
         mean, std = super().input_scales(inputs)
         mean[self.encoder.coded] = 0.0
         std[self.encoder.coded] = 1.0
@@ -246,11 +260,11 @@ class FeatureProblem(NetworkProblem):
             oracle.states = self._states(inputs)
         return Batch(inputs, oracle)
 
-    def encoded(self, values: Any, masks: Bools | None) -> Floats:
-        """(n, width) The network's inputs."""
+    def encoded(self, values: Values, masks: Bools | None) -> Floats:
+        """Return the network's (n, width) inputs for a batch of observations."""
         return self.encoder.encode(values)
 
-    def observations_of(self, inputs: Floats) -> Any:
+    def observations_of(self, inputs: Floats) -> Values:
         """Decode the network's ``inputs`` back into a batch of observations."""
         return self.encoder.decode_batch(inputs)
 
@@ -277,7 +291,7 @@ class FeatureProblem(NetworkProblem):
         return self.encoder.encode(self.observations.batch(self.seen.rows))
 
     def batch_of(self, inputs: Floats, rules: Floats) -> Batch:
-        """A batch from the ``inputs`` and the ``rules_at`` of its observations."""
+        """Make a batch from each observation's network inputs and its result of ``rules_at``."""
         states = self._states(inputs) if self._template.terms.custom else np.arange(len(inputs))
         return Batch(inputs, self._template.with_tables(rules, states))
 
@@ -288,7 +302,7 @@ class FeatureProblem(NetworkProblem):
         return Batch(inputs[None], self._last[1])
 
     def inputs(self, key: Hashable, mask: bytes | None) -> Floats:
-        """An observation as one vector."""
+        """Return the network's (width,) inputs for one observation."""
         index = self.observations
         if isinstance(index.space, gym.spaces.Box) and (index.continuous or self.image):
             return self.encoder.encode(index.value_of(key)[None])[0]
@@ -320,10 +334,12 @@ class FeatureProblem(NetworkProblem):
     def _common_rules(self) -> Floats:
         return self.rules.unmasked_oracle.tables()
 
-    def _asked(self, values: Any, inputs: Floats) -> tuple[Ints, Floats]:
-        """Return each observation's number, and the (n, functions, A) answers of rule functions.
+    def _asked(self, values: Values, inputs: Floats) -> tuple[Ints, Floats]:
+        """Evaluate the rules that are functions, at a batch of observations.
 
-        The answers are cached, so each function is called once for each distinct observation.
+        The result is each observation's row in the rules' tables, and the (n, functions, A) values
+        that the functions return. The values are cached, so each function is called once for each
+        distinct observation.
         """
         cache = self._answers
         if len(cache) > min(_CACHED_ANSWERS, _CACHED_BYTES / inputs[0].nbytes):
@@ -352,10 +368,11 @@ class FeatureProblem(NetworkProblem):
             self.rules.named.check(self.observations.value_of(key))
         return self.observations.find(key, UNNUMBERED)
 
-    def _states(self, inputs: Floats) -> Any:
+    def _states(self, inputs: Floats) -> Array:
         """Return the ``states`` argument for a user's regularizer.
 
-        The states are row numbers if the space is listed, and otherwise the observations.
+        If all states of the observation space are numbered in advance, the argument holds those
+        numbers. Otherwise it holds the observations.
         """
         index = self.observations
         space = self.observations.space

@@ -36,14 +36,19 @@ class ModelProblem(TabularProblem):
         spaces: Spaces | None = None,
         total: bool = True,
     ) -> None:
-        """``total`` is False if γ = 1 stands for a finite horizon or a long-run average."""
+        """Set up the problem, and raise an error if the rules are infeasible.
+
+        ``total`` matters only if γ = 1. It is True if the objective is then an episode's total
+        reward, and False if the objective is a finite-horizon sum or a long-run average.
+        """
         mdp, gamma = _in_equal_steps(model, objective)
         mdp = ending_where_idle(mdp) if gamma == 1 and total else mdp
         require_memory(100.0 * mdp.rewards.size, f"solving {mdp}")
         spaces = spaces or Spaces.of_labels(mdp.states, mdp.actions)
         super().__init__(spaces, objective, mdp.available, mdp.terminal)
         self.gamma = gamma
-        # A KL reference may be all zero in states that lead to no more reward.
+        # A KL penalty's reference policy may give no action any probability in a state that leads
+        # to no more reward. Such a state is made terminal.
         if self.terms.blank.any():
             mdp = ending_where_spent(mdp, self.terms.at(self.states).blank[:, 0])
             self.terminal = mdp.terminal
@@ -66,7 +71,7 @@ class ModelProblem(TabularProblem):
         return super().horizon if self.gamma < 1 else longest_episode(self.mdp, self.oracle)
 
     def lacks_mask(self, key: Hashable) -> bool:
-        """The model has the mask of every state."""
+        """Return False: the model has every state's mask, so no caller needs to supply one."""
         return False
 
     def variant(

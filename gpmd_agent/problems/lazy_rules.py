@@ -14,7 +14,8 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.coding import NamedLabels
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-UNNUMBERED = np.iinfo(np.int64).max  # A state that no table of rules has a row for.
+# The state number for a state that has no row of its own in any rule's table.
+UNNUMBERED = np.iinfo(np.int64).max
 
 
 class LazyRules:
@@ -22,10 +23,11 @@ class LazyRules:
 
     Attributes:
         functions: The rules that are functions of the observation, or None if there are none.
-        terms: The normal form of all other rules.
-        unmasked_oracle: An oracle for ``terms`` without masks, with one row for each row of their
-            tables.
-        named: The states that the rules name, if no model or space lists the states.
+        terms: The coefficients of all other rules, as resolved tables.
+        unmasked_oracle: An oracle for ``terms`` without masks, with one row for each row of the
+            tables in ``terms``.
+        named: The state labels that the rules mention, which are used to detect misspelled
+            observations. It is empty if a model or a space lists all the states.
     """
 
     def __init__(self, axes: Axes, objective: Objective) -> None:
@@ -50,8 +52,9 @@ class LazyRules:
     ) -> Oracle:
         """Return an oracle with a row for each of ``states``.
 
-        ``observations`` must be given if any state has no number. ``answers`` holds the functions'
-        answers at these observations that are known already, by the ``id`` of each function.
+        ``observations`` must be given if any state has no number. If the caller has already
+        evaluated some of the rules' functions at these observations, ``answers`` maps the ``id`` of
+        each such function to its results.
         """
         axes = self.axes
         if observations is None:

@@ -11,9 +11,9 @@ from gpmd_agent.readers.states import Columns
 from gpmd_agent.readers.values import LABELS, NUMBERS
 from gpmd_envs.files.canonical import Record, as_label
 
-# The share of the cells that are missing.
+# The share of the synthetic cells that are left missing.
 _MISSING = 0.05
-# A column of numbers and categories has a category in this share of its cells.
+# In a column that mixes numbers and categories, this share of the synthetic cells get a category.
 _CATEGORIES = 0.1
 
 
@@ -24,9 +24,10 @@ def made_up_rows(
 
     Args:
         encoder: The encoder with the categories and the scales of the columns.
-        kinds: What each column holds, as ``kind_of`` says.
+        kinds: The type of each column: ``NUMBERS``, ``LABELS`` or a date format.
         count: The number of rows.
-        shapes: The ``shape_of`` a cell in each column. By default every vector is flat.
+        shapes: For each column, the nesting of its cells, as ``shape_of`` returns it. By default
+            every vector is flat.
     """
     rng = np.random.default_rng(0)
     columns = {}
@@ -39,7 +40,10 @@ def made_up_rows(
 
 
 def shape_of(cell: object) -> Any:
-    """The cell with None in place of each value. A plain cell's shape is None."""
+    """Return the nesting of a cell: the same tuples and records, with None for each value.
+
+    For a cell that holds a single value, the result is None.
+    """
     label = as_label(cell)
     if isinstance(label, Record):
         return Record((name, shape_of(part)) for name, part in label)

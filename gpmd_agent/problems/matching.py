@@ -18,7 +18,7 @@ from gpmd_envs.files.cells import is_number
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.spaces.index import Index
 
-ABSENT = -1  # The place of a label that the other side lacks.
+ABSENT = -1  # The position that is reported for a label that is not in the list that was searched.
 
 
 class Matching:
@@ -54,7 +54,7 @@ class Matching:
         return columns
 
     def observation(self, shown: object) -> Any:
-        """Translate an observation that the source has ``shown`` into the policy's observation."""
+        """Translate the source's observation ``shown`` into the form that the policy takes."""
         if self.same:
             return shown
         label = shown
@@ -65,7 +65,9 @@ class Matching:
         position = self._own_states.find(label)
         if position is not None:
             return position
-        if self.source.naming is Naming.LOGGED:  # The log may hold the positions themselves.
+        # The log may already record states by their positions, in which case the label is a
+        # position.
+        if self.source.naming is Naming.LOGGED:
             return label
         raise ValueError(
             f"the policy has no state {as_label(label)!r:.100}; its states look like "
@@ -131,7 +133,7 @@ class Matching:
     def _own_states(self) -> Lookup:
         return Lookup(self.own.states)
 
-    def _position(self, shown: Any) -> int:
+    def _position(self, shown: object) -> int:
         position = as_label(shown)
         if not (isinstance(position, int) and 0 <= position < len(self.source.states)):
             raise ValueError(

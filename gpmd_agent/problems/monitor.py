@@ -74,7 +74,10 @@ class ShieldMonitor:
 
 
 class MonitorOfValues:
-    """A ``ShieldMonitor`` for steps that have the environment's own values, and no keys."""
+    """Adapts a ``ShieldMonitor`` to steps that hold the environment's raw observations and actions.
+
+    The monitor itself takes the observations' hashable keys and the actions' numbers.
+    """
 
     def __init__(self, monitor: ShieldMonitor, actions: Actions) -> None:
         self.monitor = monitor

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 from gpmd_agent.oracle import Oracle
 from gpmd_agent.problems.budget import Budget
@@ -18,13 +17,13 @@ from gpmd_envs.play.durations import Duration
 
 @dataclass(frozen=True)
 class Objective:
-    """The rules and the objective."""
+    """What a policy should maximize, with the rules and the budgets that it must obey."""
 
     regularizer: Regularizer | None
     gamma: float
     oracle_type: type[Oracle] = Oracle
     budgets: Sequence[Budget] = ()
-    action_levels: Any = None
+    action_levels: object = None
     # Whether the objective is the long-run average reward. If so, ``gamma`` is only used for
     # learning.
     average: bool = False
@@ -32,12 +31,15 @@ class Objective:
 
     @property
     def named_costs(self) -> list[str]:
-        """The names of the budgets' costs that come with each step, and that no model has."""
+        """The budgets' costs that are names: keys of ``info``, or columns of a log.
+
+        These costs can only be observed in steps, since no model holds them.
+        """
         return [budget.cost for budget in self.budgets if isinstance(budget.cost, str)]
 
     @property
     def observed_costs(self) -> list[str]:
-        """The names of the costs that come with each step, and then the duration's key, if any."""
+        """The names to read at each step: ``named_costs``, and then the duration's key, if any."""
         names = self.named_costs
         return names if self.duration is None else [*names, Duration(self.duration)]
 
@@ -55,7 +57,7 @@ class Objective:
         object.__setattr__(self, "gamma", checked_number("gamma", self.gamma, 0, 1, "[]"))
 
     def terms(self, axes: Axes) -> Terms:
-        """Return the normal form of the regularizer, for a table with these axes.
+        """Return the regularizer's coefficients, resolved for these states and actions.
 
         If there is no penalty, entropy is added as the mirror map. With τ = 0 the update is then
         natural policy gradient.

@@ -1,4 +1,4 @@
-"""Problems whose observation has any number of similar rows, such as one for each shop."""
+"""Problems whose observation has one row of features for each item, such as each shop."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,7 +16,9 @@ from gpmd_envs.spaces.index import Index
 
 
 class ResizableProblem(FeatureProblem):
-    """A problem whose policy can act on observations with other numbers of rows.
+    """A problem whose policy can act on more or fewer items than it was trained with.
+
+    The observation has one row of features for each item, such as a candidate or a shop.
 
     A subclass calls ``_find_rows`` if its observations have rows. Its actions must then have the
     method ``with_rows``.
@@ -39,7 +41,8 @@ class ResizableProblem(FeatureProblem):
             return self
         own, features = self.row_inputs.shape
         shape = self._shape_of_rows(observation)
-        # The reader reports an observation of an unexpected shape.
+        # An unexpected shape is not an error here. ``Reader`` raises that error when it reads the
+        # observation.
         rows = shape[-2] if len(shape) in (2, 3) and shape[-1] == features else 0
         if rows in (0, own):
             return self
@@ -49,7 +52,10 @@ class ResizableProblem(FeatureProblem):
 
     @property
     def codable(self) -> Bools:
-        """Flag the inputs that may get a one-hot code. The inputs of rows never get one."""
+        """For each input, whether ``add_codes`` may add one-hot inputs for its values.
+
+        The features in the items' rows never qualify.
+        """
         if self.context_inputs is None:
             return super().codable
         flags = np.zeros(self.width, bool)
@@ -65,7 +71,10 @@ class ResizableProblem(FeatureProblem):
 
     @property
     def context_codes(self) -> Codes:
-        """The encoder's codes, with their columns counted within ``context_inputs``."""
+        """The encoder's one-hot codes, with each column as a position in ``context_inputs``.
+
+        These positions stay the same if the number of rows changes.
+        """
         assert self.context_inputs is not None
         codes = self.encoder.codes
         return codes._replace(columns=self.context_inputs.searchsorted(codes.columns))
@@ -74,7 +83,11 @@ class ResizableProblem(FeatureProblem):
         return super().__getstate__() | {"_resized": {}}
 
     def _find_rows(self, rows: int, actions: str) -> None:
-        """Set the positions of the inputs. ``actions`` names, in an error, what needs the rows."""
+        """Set ``row_inputs`` and ``context_inputs``, for an observation with ``rows`` rows.
+
+        If the observation space has no such rows, an error is raised. ``actions`` describes the
+        action space for that error's message.
+        """
         space, key = self.observations.space, self.rows_key
         box = space.spaces.get(key) if isinstance(space, gym.spaces.Dict) else space
         if not (isinstance(box, gym.spaces.Box) and len(box.shape) == 2 and box.shape[0] == rows):
@@ -111,7 +124,8 @@ class ResizableProblem(FeatureProblem):
         if self.spaces.masks:
             simulation = self.spaces.masks.__self__  # type: ignore[attr-defined]
             spaces = replace(spaces, masks=simulation.for_actions(actions).masks)
-        # A policy needs only the number of the budgets, and their tables may be for the old rows.
+        # To act, a policy needs only to know how many budgets there are. Their cost tables are
+        # dropped, since the tables may fit only the old number of rows.
         budgets = [replace(budget, cost="", _axes=None) for budget in self.objective.budgets]
         problem = type(self)(spaces, replace(self.objective, budgets=budgets), ordinal=True)
         problem.masked = self.masked

@@ -44,11 +44,13 @@ class RowBatch:
 
 
 class RowProblem(NetworkProblem):
-    """A problem that reads each cell in the same way for the user's rules and for the policy.
+    """A problem whose observations are rows of a table, such as a log.
+
+    Each cell is converted once, so that the user's rules and the policy get the same value.
 
     Args:
         widths: The number of entries in a cell of each column, by the column's heading.
-        kinds: What each column holds, as ``kind_of`` says.
+        kinds: The type of each column: ``NUMBERS``, ``LABELS`` or a date format.
         actions: The labels of the actions.
         objective: The objective, which holds the user's rules.
     """
@@ -79,7 +81,7 @@ class RowProblem(NetworkProblem):
 
     @abstractmethod
     def _known_cells(self) -> dict[Any, list[Any]]:
-        """The log's categories that the policy has kept, by their column's heading."""
+        """Return the log's categorical values that the policy stores, by column heading."""
 
     @abstractmethod
     def _encoded(self, columns: Columns, masks: Bools | None) -> Batch:
@@ -105,7 +107,7 @@ class LogProblem(RowProblem):
 
     Args:
         encoder: Makes the network's inputs.
-        kinds: What each column holds, as ``kind_of`` says.
+        kinds: The type of each column: ``NUMBERS``, ``LABELS`` or a date format.
         actions: The labels of the actions.
         objective: The objective, which holds the user's rules.
         threshold: An action is unsupported where the behaviour policy's probability of taking it is

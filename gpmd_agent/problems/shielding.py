@@ -35,7 +35,10 @@ NEEDS_MODEL = (
     "model=TabularMDP(...)) (--avoid-model), of which only the possible successors are read. With "
     'no model, limit the chance of entering them instead, with Budget(cost, limit, per="episode")'
 )
-_INSIDE = 1e-9  # A barrier's caps are never reached, so they must add up to more than 1.
+# A policy under a log barrier stays strictly below the barrier's caps, so the caps of a state's
+# safe actions must add up to strictly more than 1. To require that, each such cap is lowered by
+# this share.
+_INSIDE = 1e-9
 
 
 def avoids(regularizer: Regularizer | None) -> list[Avoid]:
@@ -117,16 +120,17 @@ def _shield(
 
 
 def _safe_pairs(model: Model, avoided: Bools, lower: Floats, upper: Floats) -> tuple[Bools, Ints]:
-    """Return the (S, A) flags of the safe pairs, and the array for ``Shield.path``."""
+    """Return whether each action is safe in each state, (S, A), and the array ``Shield.path``."""
     held = model.outcomes
     states, actions = model.shape
     entering = held.total(avoided[held.successors]).reshape(model.shape) > 0
     terminal = model.terminal[:, None]
     graph = Graph(model.dynamics, lower * ~terminal, np.where(terminal, 1.0, upper))
     safe, removed = graph.closed_pairs_in_order(~entering & ~avoided[:, None], endings=True)
-    # Each removed state cannot rule out reaching a state that was removed before it. Among the
-    # actions that may lead to such a state, the path shows the one that delays entering an avoided
-    # state for longest.
+    # ``removed`` lists the unsafe states, in the order in which the fixed point removed them. From
+    # each of them, the policy cannot rule out reaching an avoided state or a state that was removed
+    # earlier. Among the actions that may lead to such a state, ``path`` records the one that delays
+    # entering an avoided state for longest.
     rank = np.full(states + 1, np.inf)
     rank[removed] = np.arange(len(removed))
     reached = np.where(avoided[held.successors], -1.0, rank[model.dynamics.targets])
@@ -170,7 +174,11 @@ def _bounds(others: Regularizer, axes: Axes, model: Model, rows: Ints) -> tuple[
 
 
 def _check_model(shield: Shield, own: Model) -> None:
-    """Refuse a start that is not safe, and steps that the shield's own model rules out."""
+    """Check the problem's model, ``own``, against the shield.
+
+    An error is raised if ``own`` can start in an unsafe state, or has a transition that is
+    impossible in the model that the shield was made from.
+    """
     rows = shield.places
     rows = np.array(list(map(shield.row_of, own.states))) if rows is None else rows
     if len(rows) != own.n_states:
@@ -203,7 +211,9 @@ def _read(model: Any) -> Model:
 def _places(
     labels: Sequence[Hashable], among: Sequence[Hashable], kind: str, only_by_label: bool
 ) -> Ints:
-    """Return the position of each of the model's ``labels`` ``among`` the problem's, or −1.
+    """Return the position in ``among`` of each of ``labels``, or −1 for a missing label.
+
+    ``labels`` come from the model of ``Avoid``, and ``among`` holds the problem's labels.
 
     A model that has no labels of its own is matched by position, unless ``only_by_label``.
     """

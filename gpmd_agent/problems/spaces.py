@@ -29,14 +29,15 @@ from gpmd_envs.spaces.grids import with_levels
 from gpmd_envs.spaces.index import LARGEST_LISTED, Index, has_floats
 from gpmd_envs.warnings import MethodWarning
 
-# With more than _MANY_ACTIONS listed actions, at most _MOST_PAIRS state-action pairs are allowed.
+# If a policy chooses among more than _MANY_ACTIONS actions, the problem may have at most
+# _MOST_PAIRS state-action pairs.
 _MANY_ACTIONS = 10_000
 _MOST_PAIRS = 1_000_000_000
 
 
 @dataclass(frozen=True)
 class Spaces:
-    """Turns the user's observations into rows, and columns into the user's actions.
+    """Numbers the user's observations and actions, which index a table's rows and columns.
 
     Attributes:
         observations: Numbers the observations: an ``Index``, a ``LabelIndex`` or a ``RowIndex``.
@@ -45,10 +46,11 @@ class Spaces:
             named by their own values.
         masks: Gives the masks of a batch of observations, if the environment is a ``Simulator`` or
             a model that has masks. It is code, so it is not saved.
-        declared: The result of ``declares_masks`` for the environment. It is not saved.
-        methods: The result of ``declared_methods`` for the environment. It is not saved.
-        window_labels: For a policy with a memory, the labels of the states and actions that its
-            windows hold as positions.
+        declared: Whether the environment has a method that gives masks or limits, as
+            ``declares_masks`` reports it. It is not saved.
+        methods: The names of the environment's methods that give masks or limits. It is not saved.
+        window_labels: For a policy with a memory, the model's state and action labels. The window
+            of past steps stores each state and action as its position in these lists.
     """
 
     observations: Any
@@ -61,7 +63,7 @@ class Spaces:
 
     @classmethod
     def of_env(
-        cls, env: object, listed: bool = False, finite: bool = True, levels: Any = None
+        cls, env: object, listed: bool = False, finite: bool = True, levels: object = None
     ) -> "Spaces":
         """Read and check the spaces of an environment.
 
@@ -115,7 +117,11 @@ class Spaces:
 
     @classmethod
     def _of_spaces(
-        cls, observed: gym.Space, taken: gym.Space, labels: Any, listed: bool
+        cls,
+        observed: gym.Space,
+        taken: gym.Space,
+        labels: tuple[Sequence[Hashable], Sequence[Hashable]] | None,
+        listed: bool,
     ) -> "Spaces":
         observations = Index(observed, "observation", math.inf if listed else LARGEST_LISTED)
         if is_window(observed):
@@ -165,7 +171,11 @@ class Spaces:
         return {"spaces": described, "labels": self.labels or self.window_labels}
 
     def require_window_order(self, source: Axes | None) -> None:
-        """Refuse a source in which the positions inside a memory's windows mean something else."""
+        """For a policy with a memory, refuse a source that orders its states or actions otherwise.
+
+        The memory stores past states and actions by position, so it would be misread in that
+        source.
+        """
         if self.window_labels is None or source is None:
             return
         own = Axes(*self.window_labels, naming=Naming.POSITIONS)
@@ -202,7 +212,10 @@ class Spaces:
 
 
 def axes_of_env(env: AnyEnv) -> Axes | None:
-    """Return the axes of ``env`` to match a policy with, or None unless it lists its actions."""
+    """Return the state and action labels of ``env``, for matching with a policy's labels.
+
+    The result is None if ``env`` has no labels and its action space is not ``Discrete``.
+    """
     return axes_to_match(labels_of(env), spaces_of(env)[1])
 
 

@@ -1,7 +1,10 @@
-"""Refuses a label that escapes a rule only through its spelling, as "Allergic" for "allergic".
+"""Refuses a label that a rule misses only because it is spelled differently.
 
-A model lists its labels, so two spellings in a model are two labels. A log, a new row and a text
-observation have no such list, so a second spelling in them is refused unless the rules name it too.
+For example, a rule for "allergic" would not apply to a row that says "Allergic".
+
+A model lists its labels, so two spellings in a model are two labels. A log, a row that is passed to
+``predict`` and a text observation have no such list, so a second spelling in them is refused unless
+the rules name it too.
 """
 
 import inspect
@@ -21,17 +24,20 @@ from gpmd_agent.readers.values import is_numeric
 from gpmd_agent.regularizers.base import BuiltIn
 from gpmd_agent.regularizers.batched import Batched
 from gpmd_agent.regularizers.rules_file import Rules
-from gpmd_agent.regularizers.tables import ByObservation
+from gpmd_agent.regularizers.tables import ByObservation, Table
 from gpmd_envs.files.canonical import Lookup
 from gpmd_envs.files.coding import NamedLabels, loose_spelling, misspelling
+from gpmd_envs.numerics.arrays import Floats
 
-# A rule treats this label as it treats any label that it does not name.
+# A made-up label. Passing it to a rule's function shows what the function returns for a label that
+# it does not recognize.
 _UNNAMED = "(a label that no rule names)"
-# The types that are searched for the labels that a function compares with.
+# To find the strings that a rule's function compares cells with, values of these types are searched
+# recursively.
 _HOLDERS = CodeType, tuple, set, frozenset, list, dict
 
 
-def tables_of(objective: Objective) -> list[Any]:
+def tables_of(objective: Objective) -> list[Table]:
     """The arguments of the rules, and the budgets' costs."""
     parts = objective.regularizer.parts if objective.regularizer else ()
     arguments = [x for _, x in parts if isinstance(x, BuiltIn) and not isinstance(x, Rules)]
@@ -112,16 +118,21 @@ class FunctionSpellings:
                 if differs.any() and (differs & (own == ask(_UNNAMED)).all(axis=1)).any():
                     raise misspelling(str(name), word, other)
 
-    def _doubts(self, columns: Columns) -> Iterator[tuple[Any, str, str]]:
-        """Each column's heading, with a word in that column and another spelling of the word."""
+    def _doubts(self, columns: Columns) -> Iterator[tuple[Hashable, str, str]]:
+        """Yield (column heading, word, other spelling) for each word that has a second spelling."""
         for name, in_log in self._in_log.items():
             for word in _words_among(columns[name]):
                 spelling = loose_spelling(word)
                 others = {*in_log.get(spelling, ()), *self._in_code.get(spelling, ())} - {word}
                 yield from ((name, word, other) for other in sorted(others))
 
-    def _answers(self, function: ByObservation, columns: Columns, name: Any, word: str) -> Any:
-        """The answers with ``word`` in the column ``name``, or NaN if the function refuses it."""
+    def _answers(
+        self, function: ByObservation, columns: Columns, name: Hashable, word: str
+    ) -> Floats:
+        """Call ``function`` on the rows, with every cell of the column ``name`` set to ``word``.
+
+        If the function raises an error, the result is all NaN.
+        """
         count = len(columns[name])
         try:
             return function.rows(observations(columns | {name: [word] * count}), self.actions)
@@ -136,7 +147,7 @@ def _by_spelling(words: Iterable[str]) -> dict[str, set[str]]:
     return groups
 
 
-def _words_among(cells: Any) -> Iterable[str]:
+def _words_among(cells: Iterable[object]) -> Iterable[str]:
     return () if is_numeric(cells) else dict.fromkeys(x for x in cells if isinstance(x, str))
 
 

@@ -1,7 +1,6 @@
-"""Problems with a row for each state."""
+"""Tabular problems, whose policy and Q-function are arrays with a row for each state."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.objective import Objective
 from gpmd_agent.problems.spaces import Spaces
 from gpmd_agent.regularizers.terms import Terms
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.numerics.compiled import kernel
 
 
@@ -37,7 +36,7 @@ class TabularProblem(Problem):
 
     @property
     def playable(self) -> Bools:
-        """The available actions of the rows that are not terminal."""
+        """(S, A) Whether each action is available. No action is available in a terminal state."""
         terminal = self.oracle.terminal
         return self.available if terminal is None else self.available & ~terminal[:, None]
 
@@ -48,7 +47,7 @@ class TabularProblem(Problem):
         return oracle_type.checked(self.terms, self.axes, states, available, terminal)
 
     def cost_tables(self, budgets: Sequence[Budget]) -> list[Floats | None]:
-        """Each budget's costs on the problem's rows, or None where they have to be observed."""
+        """Return each budget's (S, A) cost table, or None for a cost that comes from ``info``."""
         tables = Costs(budgets, self.axes).tables(self.oracle.states)
         return [None if table is None else table * self.playable for table in tables]
 
@@ -64,8 +63,12 @@ class TabularProblem(Problem):
         _fill_unavailable(reported.reshape(-1, q.shape[-1]), np.ascontiguousarray(self.available))
         return reported
 
-    def whole(self, table: Any) -> Any:
-        """Copy a table on the problem's rows into one with a row for each of ``axes.states``."""
+    def whole(self, table: Array) -> Array:
+        """Return a copy of ``table`` that has a row for every state in ``axes.states``.
+
+        Here that is a plain copy. A subclass whose tables hold only the visited states adds the
+        rest.
+        """
         return table.copy()
 
     def whole_policy(self, policy: Floats) -> Floats:

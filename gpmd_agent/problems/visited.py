@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_agent.readers.successors import ENDED
 from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.checks import require_memory
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, State, padded
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State, padded
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.simulation.simulator import is_simulator
 
@@ -29,14 +28,16 @@ class VisitedProblem(TabularProblem):
     of the space is unreachable.
 
     Attributes:
-        unshown: The rows whose mask the present environment has not given yet.
-        stale: The rows whose state was visited only in an earlier environment.
-        varying: The rows whose mask has differed between visits.
+        unshown: The table rows of the states for which the current environment has not given an
+            action mask yet.
+        stale: The table rows of the states that were visited only before the environment was
+            replaced.
+        varying: The table rows of the states whose action mask has differed between visits.
     """
 
     tag = "visited"
     max_states: float = math.inf
-    batched = False  # Whether its environment is a ``Simulator``, whose batch functions are used.
+    batched = False  # Whether the environment is a ``Simulator`` that is stepped in batches.
 
     def __init__(self, spaces: Spaces, objective: Objective) -> None:
         self.rules = LazyRules(spaces.axes, objective)
@@ -131,7 +132,7 @@ class VisitedProblem(TabularProblem):
 
     @property
     def current(self) -> Bools:
-        """For each row, whether the present environment has shown its state."""
+        """For each row, whether its state has been visited in the current environment."""
         return ~np.isin(np.arange(len(self.rows)), list(self.stale))
 
     def visit(self, key: Hashable, mask: bytes | None) -> int:
@@ -214,7 +215,7 @@ class VisitedProblem(TabularProblem):
         return self._defaults[alike]
 
     def defaults(self) -> dict[bytes, Floats]:
-        """Return the policy in a new state, for each mask that was seen.
+        """Return the policy for a state that has not been visited, for each known action mask.
 
         The result is empty if that policy depends on the state, through the rules or a baseline.
         """
@@ -253,7 +254,7 @@ class VisitedProblem(TabularProblem):
             policy = np.where(stale, oracle.project(policy, ranking), policy)
         return policy
 
-    def whole(self, table: Any) -> Any:
+    def whole(self, table: Array) -> Array:
         shape = len(self.observations), len(self.axes.actions)
         require_memory(16.0 * math.prod(shape), "a table of the whole space")
         whole = np.zeros(shape, table.dtype)
@@ -271,7 +272,8 @@ class VisitedProblem(TabularProblem):
         if row is not None:
             return self._masked_row(row, policy, q, allowed)
         state = self.observations.find(key, UNNUMBERED)
-        # A state whose KL reference is all zero can only be terminal.
+        # If a KL penalty's reference policy gives no action any probability in this state, the
+        # state must be terminal, so its mask does not matter.
         if self.terms.blank[min(state, len(self.terms.blank) - 1), 0]:
             oracle = self.rules.unmasked_oracle
             row = min(state, oracle.shape[0] - 1)
@@ -306,9 +308,9 @@ class VisitedProblem(TabularProblem):
 
     def _unvisited_policy(self, states: Ints) -> Floats:
         """Return the ``default`` policy for many unmasked states at once."""
-        if (
-            self.rules.functions
-        ):  # These states may never occur, so infeasible rules are lifted in them.
+        if self.rules.functions:
+            # These states may never occur, so they are marked as terminal, where infeasible rules
+            # are not an error.
             oracle = self.oracle_for(states, terminal=states >= 0)
             return _without_custom(oracle).least_penalized().policy
         table = _without_custom(self.rules.unmasked_oracle).least_penalized().policy
@@ -325,7 +327,9 @@ class VisitedProblem(TabularProblem):
         oracle = self.rules.unmasked_oracle
         least = oracle.least_penalized()
         highest = float(least.penalty.max())
-        if not self.available.all():  # An unknown mask may force any corner of the simplex.
+        # A mask that is not yet known may allow only one action, so the bound must hold for every
+        # deterministic choice.
+        if not self.available.all():
             highest = math.inf if self.terms.barriers else float(self.terms.cost.max())
         return float(least.penalty.min()) - least.gap, highest
 
