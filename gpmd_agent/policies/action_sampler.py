@@ -1,10 +1,11 @@
-"""Draws a policy's actions for observations, both in the form that the user works with."""
+"""Draws a policy's actions. Observations and actions are in the form that the user works with."""
 
 from random import Random
 from typing import Any
 from warnings import warn
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_agent.policies.memory import state_after, windows_for
 from gpmd_agent.policies.policy import Policy
@@ -62,7 +63,7 @@ class ActionSampler:
     def act_from(
         self,
         state: Any,
-        episode_start: Any,
+        episode_start: ArrayLike | None,
         policy: Policy,
         value: object,
         deterministic: bool,
@@ -71,8 +72,8 @@ class ActionSampler:
         """Call ``act`` for a policy that may have a memory.
 
         ``state`` is the memory from the previous call. The result is the actions and the updated
-        memory. The updated memory is None if the policy has no memory, or if ``value`` is already a
-        whole window.
+        memory. The updated memory is None if the policy has no memory, or if the observation
+        ``value`` already includes the window of past steps.
         """
         spaces = policy.problem.spaces
         if not is_window(spaces.observations.space) or is_window(value):
@@ -144,7 +145,11 @@ class ActionSampler:
         return p
 
     def sized(self, policy: Policy, value: object) -> Policy:
-        """Return the policy, adapted to the number of rows in the observation ``value``."""
+        """Return the policy, adapted to the number of items in the observation ``value``.
+
+        This matters only if an observation has one row for each item, such as a candidate or a
+        shop.
+        """
         problem = policy.problem.sized_for(value)
         if problem is policy.problem:
             return policy

@@ -12,7 +12,11 @@ from gpmd_envs.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class AmountPolicy(OraclePolicy):
-    """A deterministic policy, whose amounts are the projection of ξ onto the limits."""
+    """A deterministic policy for amounts.
+
+    A network outputs an unconstrained vector ξ, the dual variable of mirror descent. The action is
+    the projection of ξ onto the amounts that the state's limits allow.
+    """
 
     problem: AmountProblem
 
@@ -23,7 +27,7 @@ class AmountPolicy(OraclePolicy):
         return choice
 
     def mixed(self, shares: Floats, multipliers: Floats) -> OraclePolicy:
-        """Return the single policy with the mean multipliers, in place of a mixture.
+        """Return one policy with the weighted mean of the Lagrange multipliers, not a mixture.
 
         No mixture is needed, because ξ is linear in the multipliers and amounts can be averaged.
         """

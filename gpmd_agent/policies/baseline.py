@@ -19,16 +19,19 @@ from gpmd_envs.spaces.batches import Values
 
 
 class Adviser(Protocol):
-    """Gives the baseline's action distribution for a batch of observations, before the rules."""
+    """Gives the baseline's action probabilities for a batch, before the hard rules are applied."""
 
     def sample(self, observations: Values, masks: Array) -> Floats:
-        """Return a row for each observation. A baseline that is random is asked for one draw."""
+        """Return (n, A) action probabilities, from a single call of the baseline.
+
+        If the baseline draws its action at random, each row holds only that one draw.
+        """
 
     def distribution(self, observations: Values, masks: Array) -> Floats:
-        """Return a row for each observation. A random baseline is averaged over many draws."""
+        """Return (n, A) action probabilities. A random baseline is averaged over many draws."""
 
     def on(self, spaces: Spaces) -> "Adviser":
-        """Return the same baseline for a problem with a different number of rows."""
+        """Return the same baseline for ``spaces``, whose observations have more or fewer items."""
 
 
 def baseline_like(policy: Policy, adviser: Adviser) -> Policy:
@@ -41,8 +44,8 @@ def baseline_like(policy: Policy, adviser: Adviser) -> Policy:
     table = policy.extended().as_table()
     problem = table.problem
     oracle = problem.oracle
-    # For a ``VisitedProblem`` the baseline is asked again at every step, so one draw is enough
-    # here.
+    # With a ``VisitedProblem``, the returned policy calls the baseline again whenever it acts. So
+    # one draw is enough for the table here, even if the baseline is random.
     is_open = isinstance(problem, VisitedProblem)
     p = oracle.most_random()
     rows = np.flatnonzero(problem.playable.any(axis=1))
@@ -59,7 +62,7 @@ def baseline_like(policy: Policy, adviser: Adviser) -> Policy:
 
 @dataclass(frozen=True, eq=False)
 class NetworkBaseline(OraclePolicy):
-    """The baseline for a problem with no list of states. The adviser is asked about each batch."""
+    """The baseline as a policy for a network's problem. It calls the baseline for each batch."""
 
     problem: FeatureProblem
     adviser: Adviser
@@ -83,7 +86,7 @@ class NetworkBaseline(OraclePolicy):
 
 @dataclass(frozen=True, eq=False)
 class VisitedBaseline(TablePolicy):
-    """The baseline for a table of visited states. It can also act in a state that has no row."""
+    """The baseline as a policy for a table of visited states. It acts in unvisited states too."""
 
     problem: VisitedProblem
     adviser: Adviser

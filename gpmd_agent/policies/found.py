@@ -1,4 +1,4 @@
-"""What every policy that this package finds has: its budgets' status, and a saved form."""
+"""The base class of every policy that this package finds, with its budget status and ``save``."""
 
 import math
 from abc import ABC, abstractmethod
@@ -20,7 +20,10 @@ class FoundPolicy(ABC):
 
     @abstractmethod
     def _own_budgets(self) -> list[Budget]:
-        """Return the budgets that the policy was found under, with costs tied to its labels."""
+        """Return the budgets that the policy was found under.
+
+        Each budget records that its cost table is ordered by the policy's state and action labels.
+        """
 
     @property
     @abstractmethod

@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_envs.play import windows
 from gpmd_envs.spaces.batches import Values, size_of
@@ -10,9 +12,11 @@ from gpmd_envs.spaces.index import Index
 
 
 def windows_for(
-    space: Any, observation: Any, state: Any, episode_start: Any
+    space: Any, observation: object, state: Any, episode_start: ArrayLike | None
 ) -> tuple[Values, bool]:
     """Return a batch of memory windows, and whether ``observation`` was a batch.
+
+    A window holds the newest observation, with the last few observations and actions before it.
 
     Args:
         space: The Gymnasium space of the windows.
@@ -39,7 +43,7 @@ def windows_for(
     return batch, values is not None
 
 
-def state_after(space: Any, batch: Values, actions: Values) -> tuple[Values, Values]:
+def state_after(space: gym.Space, batch: Values, actions: Values) -> tuple[Values, Values]:
     """Return the memory for the next call: the past observations and the past actions."""
     following = windows.next_windows(space, batch, actions, None)
     return following[windows.PAST_OBSERVATIONS], following[windows.PAST_ACTIONS]

@@ -103,14 +103,17 @@ class Policy(ABC):
         return self.played(list(zip(keys, frozen, strict=True)))
 
     def extended(self) -> "Policy":
-        """Return the policy, extended to the states and masks that its problem has seen since."""
+        """Return the policy, extended to the states and masks that were found after it was made."""
         return self
 
     def as_table(self) -> "TablePolicy":
         raise NoTable
 
     def on(self, problem: Any) -> "Policy":
-        """Return this policy for ``problem``, which has a different number of rows."""
+        """Return this policy for ``problem``, whose observations have more or fewer items.
+
+        This applies if an observation has one row for each item, such as a candidate or a shop.
+        """
         raise NotImplementedError
 
 
@@ -172,7 +175,10 @@ class OraclePolicy(Policy):
 
     @property
     def teacher(self) -> Callable[[Batch], Choice] | None:
-        """The function that a learner may imitate if this is the user's baseline, or else None."""
+        """If this is the user's baseline, a function that gives its probabilities for a batch.
+
+        A learner may be trained to imitate that function. For any other policy, this is None.
+        """
         return None
 
     def at(self, batch: Batch, q: Floats | None = None) -> Choice:

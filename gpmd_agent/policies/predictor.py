@@ -3,6 +3,8 @@
 from abc import abstractmethod
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from gpmd_agent.policies.action_sampler import ActionSampler
 from gpmd_agent.policies.found import FoundPolicy
 from gpmd_agent.policies.policy import Policy
@@ -11,7 +13,7 @@ from gpmd_envs.numerics.arrays import Floats, State
 
 
 class Predictor(FoundPolicy):
-    """Predicts as a Stable-Baselines3 model does, by a ``Policy``."""
+    """Gives a ``Policy`` the ``predict`` method of a Stable-Baselines3 model."""
 
     _action_sampler: ActionSampler
 
@@ -28,7 +30,10 @@ class Predictor(FoundPolicy):
         return deterministic and not self.budget_status
 
     def _log_marks(self) -> list[State]:
-        """Return the fields of a ``LogMark`` for each log that the policy was chosen on."""
+        """Return the data by which the policy recognizes each log that it was chosen on.
+
+        Each entry holds the fields of a ``LogMark``.
+        """
         return []
 
     @property
@@ -49,7 +54,7 @@ class Predictor(FoundPolicy):
         self,
         observation: object,
         state: Any = None,
-        episode_start: Any = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = False,
         action_masks: object = None,
     ) -> tuple[Any, Any]:

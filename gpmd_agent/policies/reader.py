@@ -42,7 +42,7 @@ class Reader:
         if not self.matching.same:
             self._masked_actions = LabelActions(self.matching.source.actions)
 
-    def read(self, value: Any, masks: Any = None) -> tuple[Observations, bool]:
+    def read(self, value: Any, masks: object = None) -> tuple[Observations, bool]:
         """Read the arguments of ``predict``. Also return whether ``value`` was a batch."""
         if not self.matching.same and self.matching.source.naming is Naming.POSITIONS:
             many = np.ndim(value) > 0
@@ -98,13 +98,13 @@ class Reader:
         each = self._masks(masks, len(RowBatch(columns)))
         return RowBatch(columns, self.spaces.actions.stacked_masks(each))
 
-    def _completed(self, values: Sequence[Any], masks: Any) -> Any:
+    def _completed(self, values: Sequence[Any], masks: object) -> object:
         """If the action takes both masks and limits, get the missing ones from the simulator."""
         ask, index = self.spaces.masks, self._index
         if masks is None or ask is None:
             return masks
 
-        def known() -> Any:
+        def known() -> Bools | None:
             return ask(index.checked_batch(list(map(index.key, values))))
 
         return self.spaces.actions.completed_mask(masks, len(values), self.spaces.methods, known)

@@ -91,7 +91,8 @@ def _network_rollouts(content: State) -> State:
         estimator={"probed_at": 0, "probed": {}},
         sampler={"_last_batch": 1},
     )
-    # Before rollouts took budgets, their targets had no axis for the reward and the costs.
+    # Before the "rollout" evaluator supported budgets, its regression targets held only the reward.
+    # They get a last axis, which now holds the reward and each budget's cost.
     targets = [
         block | {name: np.atleast_3d(block[name]) for name in ("returns", "future")}
         for block in content["estimator"]["targets"]
@@ -149,7 +150,9 @@ def _fields(fields: State) -> State:
         ensemble = {"additive": [], "network_share": 1.0}
         fields["_networks"] = _filled(fields["_networks"], q=ensemble, clones=ensemble)
     if fields.get("_table") and not fields["_table"].get("rules"):
-        # The user's rules were not kept apart from what the log rules out, so both are applied.
+        # The file does not separate the user's own floors and caps from the bounds that exclude
+        # actions with no support in the log. So the combined bounds are treated as the user's
+        # rules.
         rules = metadata.get("lower", 0.0), metadata.get("upper", 1.0)
         fields["_table"] = fields["_table"] | {"rules": rules}
     return fields
@@ -160,7 +163,11 @@ def _certificate(certificate: State) -> State:
 
 
 def _regularizer(parts: list[State]) -> list[State]:
-    """Assume that a user's own regularizer is a penalty on the rows of a table."""
+    """Describe each user-defined regularizer, whose code a file does not hold.
+
+    Older files say nothing about such a regularizer. It is assumed to be a penalty that takes its
+    states as row numbers of a table.
+    """
     return [{"absent": (False, True)} | x if x["arguments"] is None else x for x in parts]
 
 

@@ -37,7 +37,7 @@ def _amounts(content: State) -> State:
     """Replace the ``usual_limits`` of a policy for amounts with ``masked`` and ``sums``.
 
     ``usual_limits`` was None if the limits varied during training, a Boolean mask if the possible
-    amounts were listed, and otherwise a table of limits.
+    amounts were enumerated as discrete actions, and otherwise a table of limits.
     """
     content = dict(content)
     usual, groups, space = content.pop("usual_limits"), content["groups"], content["spaces"][1]

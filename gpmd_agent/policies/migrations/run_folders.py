@@ -5,7 +5,8 @@ from pathlib import Path
 
 from gpmd_envs.numerics.arrays import State
 
-# A pattern for the first bytes of each file that a run could write before records listed them.
+# An older ``run.json`` does not list the files that its run wrote. Such a file is recognized by its
+# name and by this pattern for its first bytes.
 _BEGINNINGS = {
     "agent.zip": rb"PK",
     "solution.zip": rb"PK",

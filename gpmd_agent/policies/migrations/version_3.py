@@ -25,9 +25,10 @@ def from_version_3(content: State) -> State:
 
 
 def _constraints(content: State) -> State:
-    """Rename ``exchange`` to ``cost_scale``, and drop an outdated check of the budgets.
+    """Rename ``exchange`` to ``cost_scale``, and drop outdated measurements of the costs.
 
-    In version 3, a check was valid only while its step count equalled the agent's.
+    The ``checked`` entry holds those measurements. In version 3, it was valid only while its step
+    count equalled the agent's.
     """
     constraints = dict(content["constraints"])
     if "exchange" in constraints:
@@ -42,8 +43,8 @@ def _estimator(content: State) -> State:
     """Return the entries that replace the agent's estimator, if it needs converting.
 
     In version 3, rollouts stored a tuple of measurements, of which only the first two are still
-    used. A network's snapshots were held by its sampler, and the step count determined which policy
-    was handed out.
+    used. A network's snapshots were held by its sampler, and the step count determined which
+    snapshot the user got as the policy.
     """
     if "measured" in content["estimator"]:
         actions, completion, *_ = content["estimator"]["measured"]

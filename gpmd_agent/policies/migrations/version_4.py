@@ -46,8 +46,10 @@ def _with_problem_tag(content: State) -> State:
 def _with_check_as_evaluation(content: State) -> State:
     """Move the costs' intervals from the check of the budgets into the agent's evaluation.
 
-    Version 3 had no confirming runs, so its check held the intervals, and version 4 kept them
-    there. No runs measured the value of such a policy, so the value's interval is (−∞, ∞).
+    The check is the entry ``checked``, which holds the measurements by which the Lagrange
+    multipliers were chosen. Version 3 did not evaluate the final policy on fresh runs, so the check
+    held the costs' intervals too, and version 4 kept them there. No runs measured the value of such
+    a policy, so the value's interval is (−∞, ∞).
     """
     if content["kind"] != "agent" or not content["constraints"].get("checked"):
         return content
@@ -84,7 +86,9 @@ def _with_gradient_dual(content: State) -> State:
     xi_optimizer, value_optimizer = old["optimizers"]
     low, high = (np.asarray(content["spaces"][1][end], float) for end in ("low", "high"))
     nothing = np.clip(0.0, low, high)
-    # No amount has a switch, so the other entries of the switches are never used.
+    # A switch is a learned decision to set an amount to zero, as with a fixed ordering cost.
+    # Version 4 had no switches, so both arrays of flags are False, and the other four arrays are
+    # never used.
     flags = np.zeros(len(low), bool)
     switches = [flags, flags, nothing, 0 * nothing, 0 * nothing, nothing]
     scales = {
@@ -143,7 +147,9 @@ def _with_known_environment(content: State) -> State:
 def _with_weights_in_limits(content: State) -> State:
     """Give every amount the weight 1, in the recorded sums and in the limits of a sampler's states.
 
-    Version 4 had no action that takes both limits and masks, so a policy needs only the limits.
+    A limit now bounds a weighted sum of amounts, whereas all sums in version 4 were unweighted.
+    Version 4 also had no action that takes both limits and masks, so a policy needs only the
+    limits.
     """
     if content["kind"] != "agent" or content["problem"] != "quantities":
         return content
@@ -158,7 +164,10 @@ def _with_weights_in_limits(content: State) -> State:
 
 
 def _with_comparisons_of_a_tree(content: State) -> State:
-    """Say that a tree was compared only with its teacher, and that its tests keep no mask.
+    """Add the entries that version 4 did not save for a decision tree.
+
+    Such a tree was compared only with its teacher, the policy that it was distilled from. Its
+    splits are not known to enforce the action mask, so ``mask_features`` is empty.
 
     Version 4 did not record a tree's objective, so it is taken to be an episode's return.
     """
@@ -171,7 +180,12 @@ def _with_comparisons_of_a_tree(content: State) -> State:
 
 
 def _with_codes_and_leash(content: State) -> State:
-    """Give a network's inputs no codes, and its walks a leash that has measured nothing yet."""
+    """Add two entries that version 4 did not have for an agent with a network.
+
+    ``codes`` describes extra one-hot inputs, of which an old network has none. ``leash`` is the
+    reward below which the "rollout" evaluator restarts its simulated trajectories more often. It
+    starts at −∞, so no reward counts as poor until that threshold has been measured.
+    """
     if content["kind"] != "agent" or "ordinal" not in content:
         return content
     codes = [np.zeros(0, np.int64), np.zeros(0), np.zeros(0)]
@@ -189,9 +203,11 @@ def _scaled_network(old: State) -> State:
 
 
 def _without_traces_of_rows(content: State) -> State:
-    """Drop the hashes of single rows, a tree's sample of rows, and the rare words of a column.
+    """Drop the entries of a tree or a fit that could reveal single rows of the user's log.
 
-    None of these affects a decision. A fit keeps its states, from which its log's sketch is made.
+    They are the hashes of single rows, a tree's sample of rows, and the rare words of a column.
+    None of these affects a decision. A tabular fit keeps its states, because the sketch by which it
+    recognizes its log is computed from them.
     """
     if content["kind"] == "tree":
         marks = [{"fingerprint": mark["fingerprint"], "sketch": None} for mark in content["logs"]]
