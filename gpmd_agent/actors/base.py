@@ -59,15 +59,16 @@ class Stage:
 class Query(ABC):
     """A batch of states in which a source needs a policy's probabilities, and not only one draw.
 
-    A query shows its states in the form that each sort of actor takes, and turns the actor's answer
-    into rows with one column for each of the source's actions.
+    A query provides its states in the form that each sort of actor takes. It converts the actor's
+    answer to an array of probabilities, with a row for each state and a column for each of the
+    source's actions.
 
     Attributes:
         observations: The states, in the form that a user's function takes.
         masks: (n, actions) The allowed actions in each state, or None if they are unknown.
         name: A description of the source, for error messages.
-        remedy_for_memory: The advice in the error for a policy with a memory, which a query cannot
-            serve.
+        remedy_for_memory: A query has no past steps, so a policy with a memory is refused. This is
+            the advice at the end of that error message.
     """
 
     observations: Sequence[Any]
@@ -110,7 +111,8 @@ class Actor(ABC):
         role: The name of the user's argument, such as "policy" or "baseline", for error messages.
 
     Attributes:
-        actions: The kind of the stage's actions, which also says how the masks are laid out.
+        actions: Numbers and checks the actions of the source that the actor has entered, and
+            defines the layout of their masks.
         predictor: The agent, solution, fit or tree, if the policy is one of ours.
         criterion: How the reward was summed when the policy was found, if it is one of ours.
         horizon: The number of decisions that the policy plans for, if it depends on the step.
@@ -143,7 +145,7 @@ class Actor(ABC):
             self.actions = played_actions(stage.action_space)
 
     def seed(self, seed: int) -> None:
-        """Seed the actor's own draws. The player seeds the global generators."""
+        """Seed the actor's own generator. ``Player`` seeds the global random generators."""
         self._seed = seed
         self._rng = None
 
@@ -196,7 +198,7 @@ class Actor(ABC):
         ]
 
     def _allowed(self, actions: Sequence[Any], seen: Sequence[Seen]) -> list[Any]:
-        """Check the actions as ``_checked`` does, and replace any that the masks forbid."""
+        """Check that the actions are valid, and replace any action that its mask forbids."""
         masks = [mask for _, mask in seen]
         return list(map(self.actions.within_mask, self._checked(actions, seen), masks))
 

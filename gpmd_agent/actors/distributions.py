@@ -72,8 +72,9 @@ def _is_distribution(answer: object, source: Axes) -> bool:
         )
     if not several or not isinstance(source.actions[0], tuple):
         return several
-    # The source's actions are vectors, like distributions. A vector counts as a distribution only
-    # if it has an entry for each action and is not itself an action.
+    # The source's actions are themselves vectors, so an action looks like a vector of
+    # probabilities. A vector counts as a distribution only if it has an entry for each action and
+    # is not itself an action.
     if isinstance(answer, Mapping):
         return all(isinstance(key, tuple) for key in answer)
     size = len(np.ravel(answer))  # type: ignore[call-overload]

@@ -13,9 +13,10 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.batches import Rows, Values, listed
 
-# The types of answer whose check is remembered. They are hashable, and are never probabilities.
+# If the function returns one of these types, the checked action is cached. These types are
+# hashable, and are never probabilities.
 _WHOLE = {int, bool, np.int64, np.int32, np.bool_}
-# The remembered checks are forgotten once there are this many.
+# The cache of checked actions is cleared once it has this many entries.
 _MOST_REMEMBERED = 10_000
 
 
@@ -69,7 +70,10 @@ class FunctionActor(Actor):
         return probabilities[:, used] @ query.rows_for([actions[i] for i in used], self.whose)
 
     def _new(self, key: tuple[Any, bytes | None], seen: Sequence[Seen]) -> list[Any]:
-        """Check the answer in ``key``, and remember its action unless that could be modified."""
+        """Check the function's answer ``key[0]``, and return its action in a list.
+
+        The action is cached only if it is an int, since the caller could modify a mutable action.
+        """
         actions = self._allowed([key[0]], seen)
         if len(self._remembered) >= _MOST_REMEMBERED:
             self._remembered.clear()

@@ -27,7 +27,7 @@ class MemoryActor(ActorWrapper):
         super().__init__(inner)
         self.space = space
         self._past: Any = None  # The past observations and actions of the next windows.
-        self._gets_windows = False  # Whether the stage makes the windows itself.
+        self._gets_windows = False  # Whether the source's observations are windows already.
 
     def enter(self, stage: Stage) -> None:
         super().enter(stage)

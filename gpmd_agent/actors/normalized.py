@@ -24,7 +24,8 @@ class NormalizingActor(ActorWrapper):
 
     def __init__(self, inner: Actor, own: Sequence[Any]) -> None:
         super().__init__(inner)
-        # A copy has the statistics without the environment, and no later step changes them.
+        # A deep copy of a VecNormalize keeps the normalization statistics but not the environment,
+        # so later steps do not change the copy's statistics.
         self._own = deepcopy(own)
         self._normalizers: Sequence[Any] = ()
 
@@ -47,7 +48,7 @@ class NormalizingActor(ActorWrapper):
     def _query(self, query: Query) -> Query:
         return _NormalizedQuery(query, self._normalized) if self._normalizers else query
 
-    def _normalized(self, observations: Any) -> Any:
+    def _normalized(self, observations: Values) -> Values:
         for normalizer in reversed(self._normalizers):
             observations = normalizer.normalize_obs(observations)
         return observations

@@ -19,12 +19,12 @@ from gpmd_envs.spaces.actions.kinds import learned_actions
 from gpmd_envs.spaces.batches import Rows, Values, listed
 from gpmd_envs.spaces.descriptions import same_values
 
-# The most observations for which a learner's actor remembers the policy's distribution.
+# The size of the cache in which ``LearnerActor`` keeps the policy's action distributions.
 _CACHED = 4096
 
 
 class PolicyActor(Actor):
-    """An agent, a solution, a fit or a tree, on any stage whose labels match its own.
+    """Plays an agent, a solution, a fit or a tree in any source whose labels match the policy's.
 
     The actor has its own random generator, so it does not affect the draws of the user's calls of
     ``predict``.
@@ -47,7 +47,7 @@ class PolicyActor(Actor):
 
     @property
     def reader(self) -> Reader:
-        """Reads the observations of the stage that the actor has entered."""
+        """The reader that converts the current source's observations for the policy."""
         return self._sampler.reader(self.policy())
 
     def policy(self, t: int = 0) -> Policy:
@@ -66,7 +66,9 @@ class PolicyActor(Actor):
         own, space = spaces.actions.space, stage.action_space
         self._has_own_spaces = False
         if own is not None and space is not None and same_values(own, space):
-            self.actions = learned_actions(space, like=own)  # The masks are for the policy's grid.
+            # The source's actions are numbered as the policy numbers them, because the masks have
+            # an entry for each action of the policy's grid.
+            self.actions = learned_actions(space, like=own)
             self._has_own_spaces = self.reader.matching.same and _same_observations(
                 spaces.observations.space, stage.observation_space
             )
@@ -128,7 +130,7 @@ class LearnerActor(Actor):
         self._played = lru_cache(_CACHED if policy.repeatable else 0)(policy.played)
 
     def enter(self, stage: Stage) -> None:
-        """Do nothing, because the policy's problem already has the stage's spaces."""
+        """Do nothing, because the policy was learned in the source's own spaces."""
 
     def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
         key = self.policy.problem.spaces.observations.key
@@ -150,7 +152,10 @@ class LearnerActor(Actor):
 
 
 def _same_observations(own: gym.Space | None, shown: gym.Space | None) -> bool:
-    """Whether the policy can take the stage's arrays unchecked. Networks ignore a Box's bounds."""
+    """Whether a policy for the space ``own`` can take observations from ``shown`` unchecked.
+
+    Two ``Box`` spaces only need the same shape, because a network ignores their bounds.
+    """
     own, shown = newest(own), newest(shown)
     if own is None or shown is None:
         return False

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.actors.base import Actor, Query, Seen, Stage
-from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.play.wrappers import observation_normalizers
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.batches import Values, listed
@@ -27,7 +27,8 @@ class SB3Actor(Actor):
         self.model = model
         self.deterministic = deterministic
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
-        self._has_space = False  # A model or a log has labels, and no action space.
+        # False if the source is an MDP model or a log, which have labels but no action space.
+        self._has_space = False
         self._states: dict[int, Any] = {}  # The recurrent state of each sub-environment.
 
     def enter(self, stage: Stage) -> None:
@@ -59,7 +60,9 @@ class SB3Actor(Actor):
         )
         return query.rows_for_predicted(actions, self.whose)
 
-    def _without_memory(self, batch: Values, masks: Any, source: str, remedy: str) -> Sequence[Any]:
+    def _without_memory(
+        self, batch: Values, masks: Array | None, source: str, remedy: str
+    ) -> Sequence[Any]:
         if self._takes_masks and self._has_space and masks is not None:
             masks = self.actions.masks_for_sb3(masks)
         actions, state = self._predict(batch, masks, None)
