@@ -30,6 +30,9 @@ ABSENT_BASELINE = Absent("the baseline, which this agent keeps to", "baseline=")
 class Baseline:
     """Adapts anything that ``evaluate`` takes as a policy to the ``Adviser`` interface.
 
+    Through that interface, a learner gets the baseline's action probabilities for a batch of
+    states.
+
     Args:
         policy: What the user passed as ``baseline``.
         spaces: The observation and action spaces of the learner's problem.
@@ -59,7 +62,10 @@ class Baseline:
 
     @property
     def parts(self) -> int | None:
-        """The number of distributions in a row of the baseline, if it is one of our policies."""
+        """How many parts of an action the baseline chooses separately, or 1 if it chooses jointly.
+
+        The result is None unless the baseline is an agent, a solution, a fit or a tree.
+        """
         predictor = self.actor.predictor
         if predictor is None:
             return None
@@ -159,9 +165,9 @@ def _keys(batch: Values) -> list[bytes]:
 
     Floats are rounded to single precision first, since a replay buffer stores them that way.
     """
-    parts: list[Any] = []
+    parts: list[Array] = []
 
-    def add(array: Any) -> None:
+    def add(array: Array) -> None:
         array = array.astype(np.float32) if array.dtype.kind == "f" else array
         parts.append(np.ascontiguousarray(array).reshape(len(array), -1).view(np.uint8))
 

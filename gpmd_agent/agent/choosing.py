@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from gpmd_agent.evaluators import Network, Noisy, Replay, Rollout
 from gpmd_agent.evaluators.network.evaluator import default_network
@@ -10,7 +9,7 @@ from gpmd_agent.evaluators.shared.base import Evaluator
 from gpmd_agent.problems.budget import Budget
 from gpmd_agent.regularizers import Regularizer
 from gpmd_envs.checks import one_of
-from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.env import model_behind
 from gpmd_envs.play.wrappers import follows_its_table
 from gpmd_envs.simulation.memory import hides_state
@@ -25,10 +24,10 @@ from gpmd_envs.spaces.layout import has_amounts
 
 def for_actions(
     evaluator: str | Evaluator,
-    env: Any,
+    env: AnyEnv,
     regularizer: Regularizer | None,
     algorithm: str,
-    levels: Any,
+    levels: object,
 ) -> str | Evaluator:
     """Check ``evaluator`` and the other settings against the environment's action space.
 
@@ -73,9 +72,9 @@ def for_actions(
 def chosen_evaluator(
     evaluator: str | Evaluator,
     automatic: bool,
-    env: Any,
+    env: AnyEnv,
     budgets: Sequence[Budget],
-    levels: Any,
+    levels: object,
     memory: int,
     average: bool,
     duration: str | None,
@@ -108,14 +107,18 @@ def chosen_evaluator(
 
 
 def in_parts(evaluator: Evaluator, parts: int) -> Evaluator:
-    """Set the evaluator's ``by_part`` to suit a policy with this many ``parts``, if it is unset."""
+    """Make a ``Rollout`` with a network choose its actions in the same form as a baseline does.
+
+    ``parts`` is the number of parts of an action that the baseline chooses separately, or 1 if it
+    chooses whole actions. A ``by_part`` that the user has set is left unchanged.
+    """
     if not isinstance(evaluator, Rollout) or evaluator.network is False:
         return evaluator
     return replace(evaluator, by_part=parts > 1) if evaluator.by_part is None else evaluator
 
 
 def _evaluator(
-    evaluator: str | Evaluator, env: object, budgets: Sequence[Budget], levels: Any
+    evaluator: str | Evaluator, env: object, budgets: Sequence[Budget], levels: object
 ) -> Evaluator:
     if isinstance(evaluator, Evaluator):
         return evaluator
@@ -138,7 +141,7 @@ def _evaluator(
     return Evaluator.by_name[one_of("evaluator", evaluator, ["auto", *ready])]()
 
 
-def _plays_a_timed_model(evaluator: Evaluator, env: Any) -> bool:
+def _plays_a_timed_model(evaluator: Evaluator, env: AnyEnv) -> bool:
     """Whether the evaluator reads a model that has step durations.
 
     A tabular evaluator can then discount by the durations, so no network is needed.
@@ -150,7 +153,7 @@ def _plays_a_timed_model(evaluator: Evaluator, env: Any) -> bool:
     return evaluator.needs_model and not restarts
 
 
-def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: Any) -> Evaluator:
+def _with_network(evaluator: Evaluator, automatic: bool, feature: str, env: AnyEnv) -> Evaluator:
     """Return an evaluator that uses a network, which ``feature`` needs, or raise ``ValueError``."""
     if isinstance(evaluator, Network):
         return evaluator

@@ -19,12 +19,14 @@ from gpmd_agent.runs.judging import judged, shown_to_break, with_status
 from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.measuring import Measurer
 from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.play.adapters import AnyEnv
 
 # With a known model, the action probabilities of a baseline that draws at random are estimated this
 # many times. The spread of the estimates gives the confidence intervals, by the jackknife.
 ESTIMATES = 10
 
-# If a policy is over a budget after this share of the confirming steps, a safer policy replaces it.
+# The costs are first checked after this share of the steps for the confirming runs. If the policy
+# is then over a budget, a safer policy replaces it.
 _BEFORE_RETREAT = 2 / 3
 
 
@@ -58,7 +60,7 @@ class Confirmed(NamedTuple):
 
 def confirmed_by_runs(
     measurer: Measurer,
-    env: Any,
+    env: AnyEnv,
     policies: Sequence[Policy],
     tau: float,
     retreat: Callable[[Runs], Policy] | None = None,
@@ -127,8 +129,9 @@ def confirmed_in_model(policies: Sequence[Policy], tau: float, steps: int) -> li
 
     evaluations = [
         jackknifed(lambda baseline: judge(learned, baseline), estimates),
-        # An agent that keeps to the baseline acts on a further estimate of its probabilities, so
-        # the baseline's intervals must cover the error of that estimate too.
+        # If the agent falls back on the baseline, it acts on yet another estimate of the baseline's
+        # probabilities. So the baseline's confidence intervals must cover the error of that
+        # estimate too.
         jackknifed(lambda baseline: judge(baseline, baseline), estimates, covers_another=True),
     ]
     found = []

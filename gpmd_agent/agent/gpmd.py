@@ -10,6 +10,7 @@ from warnings import catch_warnings, simplefilter, warn
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_agent.agent import saving, sb3
 from gpmd_agent.agent.baseline import Baseline
@@ -48,7 +49,7 @@ from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.models.model import own_discount
 from gpmd_envs.numerics.arrays import Bools, Floats, State, padded
 from gpmd_envs.play import pickling
-from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.play.durations import DurationArgument, duration_key, watching_for_durations
 from gpmd_envs.play.env import model_behind
 from gpmd_envs.play.reordering import reordered_model
@@ -102,14 +103,15 @@ class GPMD(Predictor):
         tensorboard_log: A folder for TensorBoard's files. It needs the ``sb3`` extra.
         budgets: Limits on the expected costs of the final policy. Budgets do not restrict
             exploration; only hard rules do. With a network, up to the last 28% of the steps of each
-            call of ``learn`` go to choosing the Lagrange multipliers and confirming the costs.
+            call of ``learn`` go to choosing the Lagrange multipliers and measuring the final
+            policy's costs on fresh runs.
         action_levels: The grid that discretizes a float ``Box`` of actions, as the number of levels
             or as their values. Give one entry for all dimensions, or a list with an entry for each
             dimension.
         baseline: The policy that you use today, in any form that ``evaluate`` takes. Learning
             starts from the baseline, restricted to the hard rules. The agent goes on acting by the
-            baseline, with a warning, unless the confirming runs show that the learned policy is
-            better or that the baseline breaks a budget.
+            baseline, with a warning, unless fresh runs at the end of ``learn`` show that the
+            learned policy is better or that the baseline breaks a budget.
         memory: The number of past observations and actions that the policy sees. The default is 0,
             or 8 for a ``Simulator`` with ``observe=``. Rules and baselines see only the newest
             observation.
@@ -154,7 +156,7 @@ class GPMD(Predictor):
     @takes_sb3_arguments
     def __init__(
         self,
-        env: Any,
+        env: AnyEnv | str,
         regularizer: Regularizer | None = None,
         *,
         tau: float | None = None,
@@ -168,7 +170,7 @@ class GPMD(Predictor):
         oracle: str = "accurate",
         tensorboard_log: PathLike | None = None,
         budgets: Sequence[Budget] = (),
-        action_levels: Any = None,
+        action_levels: object = None,
         baseline: object = None,
         memory: int | None = None,
         average: bool = False,
@@ -213,8 +215,9 @@ class GPMD(Predictor):
         require_raw(env, settings.objective, baseline)
         learner = Learner.new(settings, learning_env)
         if baseline is not None:
-            # A baseline from this package can only be imitated in its own form, which either lists
-            # whole actions or chooses them part by part.
+            # A policy either has one distribution over whole actions, or a separate distribution
+            # for each part of an action. If the baseline is one of this package's policies, the
+            # learner can imitate it only by using the same form.
             parts = Baseline(baseline, learner.problem.spaces).parts
             if parts and parts != len(learner.problem.spaces.actions.part_sizes):
                 settings = replace(settings, evaluator=in_parts(settings.evaluator, parts))
@@ -303,8 +306,9 @@ class GPMD(Predictor):
         with watching_for_durations(self._asks_about_durations):
             self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
         if seconds is not None and self.stop_reason == "timesteps":
-            # A run may leave a few steps unspent. They are added to num_timesteps, because only the
-            # whole planned limit would repeat the run if it were passed as total_timesteps.
+            # A run may leave a few of its planned steps unspent. They are added to num_timesteps
+            # anyway, because a user who passes that number as total_timesteps repeats the run only
+            # if it equals the planned limit.
             learner.origin -= int(end - learner.counter.steps)
         ran_out = self.stop_reason in ("timesteps", "iterations", "seconds")
         for doubt, category in doubts(learner):
@@ -330,7 +334,7 @@ class GPMD(Predictor):
         self,
         observation: object,
         state: Any = None,
-        episode_start: Any = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = False,
         action_masks: object = None,
         *,
@@ -351,7 +355,7 @@ class GPMD(Predictor):
                 for a ``Simulator``, which the agent asks for them. They may also be left out for a
                 tabular agent, in the states of its model and in the states that it has seen.
             action_limits: For ``Quantities``, the state's list of ``Limit`` objects, which may be
-                empty. ``action_masks`` is then only for the action's listed parts, if it has any.
+                empty. ``action_masks`` is then only for the action's discrete parts, if it has any.
 
         Returns:
             A pair of the action, or a batch of actions, and the state to pass to the next call.
@@ -374,8 +378,8 @@ class GPMD(Predictor):
             path: The file to write. Its name must end in ``.onnx``.
 
         Raises:
-            ValueError: The path has another suffix, the policy is a table, the agent keeps to its
-                baseline, or a rule cannot be expressed in the graph.
+            ValueError: The path has another suffix, the policy is a table, the agent still acts by
+                its baseline (see ``keeps_baseline``), or a rule cannot be expressed in the graph.
             BudgetError: The policy is over a budget.
             ImportError: The ``onnx`` extra is not installed.
         """
@@ -392,7 +396,7 @@ class GPMD(Predictor):
     def load(
         cls,
         path: PathLike,
-        env: Any = None,
+        env: AnyEnv | str | None = None,
         *,
         regularizer: Regularizer | None = None,
         evaluator: Evaluator | None = None,
@@ -414,8 +418,8 @@ class GPMD(Predictor):
                 function of the observation is needed even to predict.
             evaluator: The agent's evaluator, if it held code of your own.
             budgets: All the agent's budgets, if one of their costs was a function.
-            baseline: The agent's baseline. An agent that keeps to its baseline needs it even to
-                predict.
+            baseline: The agent's baseline. An agent that still acts by its baseline (see
+                ``keeps_baseline``) needs it even to predict.
 
         Returns:
             The agent.
@@ -442,7 +446,7 @@ class GPMD(Predictor):
         limits = StoppingRule.of(self._learner, None, None, None)
         return limits.timesteps, limits.iterations
 
-    def set_env(self, env: Any, force_reset: bool = True) -> None:
+    def set_env(self, env: AnyEnv | str, force_reset: bool = True) -> None:
         """Continue in another environment that has the same observation and action spaces.
 
         The agent keeps its policy. A tabular agent goes on learning from its earlier steps until
@@ -526,7 +530,7 @@ class GPMD(Predictor):
 
     @property
     def budgets(self) -> list[Budget]:
-        """The budgets, with their cost tables tied to the labels in ``states`` and ``actions``."""
+        """The budgets, each with ``states`` and ``actions`` as the labels of its cost table."""
         return tied(self._learner.settings.budgets, self._learner.problem.axes)
 
     @property
@@ -553,7 +557,7 @@ class GPMD(Predictor):
 
         If a budget is "over", then ``predict``, ``action_probabilities``, ``export`` and
         ``distill`` raise ``BudgetError``. They do not raise it during ``learn``, or if the agent
-        keeps to its baseline. An agent from a file of format 4 or earlier has an empty status until
+        acts by its baseline. An agent from a file of format 4 or earlier has an empty status until
         it learns again.
         """
         return self._learner.budget_status()
@@ -575,17 +579,17 @@ class GPMD(Predictor):
 
     @property
     def history(self) -> list[dict[str, Any]]:
-        """One record for each iteration."""
+        """A dict of statistics for each iteration, such as its ``value`` and ``timesteps``."""
         return self._learner.history
 
     @property
     def states(self) -> Sequence[Hashable]:
-        """The labels of the tables' rows."""
+        """The state labels, in the order of the rows of ``policy`` and ``q``."""
         return self._learner.problem.axes.states
 
     @property
     def actions(self) -> Sequence[Hashable]:
-        """The labels of the tables' columns."""
+        """The action labels, in the order of the columns of ``policy`` and ``q``."""
         return self._learner.problem.axes.actions
 
     @property
@@ -627,7 +631,7 @@ class GPMD(Predictor):
     def _require_budgets(self) -> None:
         """Raise ``BudgetError`` if the policy is over a budget, with two exceptions.
 
-        During ``learn``, callbacks may use the policy that is being learned. An agent that keeps to
+        During ``learn``, callbacks may use the policy that is being learned. An agent that acts by
         its baseline may be used too, since the baseline is the user's own policy.
         """
         learner = self._learner

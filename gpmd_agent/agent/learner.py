@@ -58,6 +58,7 @@ from gpmd_agent.sampling.online import OnlineSampler
 from gpmd_envs.mdp import TabularMDP
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.compiled import one_blas_thread
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.wrappers import time_limit
 from gpmd_envs.warnings import MethodWarning
 
@@ -78,8 +79,9 @@ class Learner:
         keeps_baseline: Whether the user gets the baseline, because no gain over it has been shown.
         rejected: The evaluation of the policy that lost the last comparison between the learned
             policy and the baseline.
-        carried_status: The budgets' status after a change of environment, or the empty status of a
-            file in an older format. It overrides the computed status until learning continues.
+        carried_status: A status for the budgets that overrides the computed status until learning
+            continues, or None. It is set after a change of environment. It is an empty tuple for an
+            agent from a file in an older format, which recorded no status.
         is_learning: Whether a call of ``learn`` is under way.
         baseline_until: Until the step count reaches this number, each iteration evaluates the
             baseline in place of the learned policy.
@@ -92,7 +94,8 @@ class Learner:
         self.counter = estimator.counter
         self.history: list[dict[str, Any]] = []
         self.constraints = _constraints(settings, estimator.sampler)
-        self.origin = 0  # The counter's reading when the user last reset the count of steps.
+        # The value of ``counter.steps`` when the user last reset ``num_timesteps``.
+        self.origin = 0
         self.last_confirmed: Confirmed | None = None
         # For a call of ``learn`` that was stopped before its end: the step count at which it would
         # have ended, and the number of steps that it planned for.
@@ -110,7 +113,7 @@ class Learner:
         self._cache: dict[str, tuple[tuple[int, int], Any]] = {}
 
     @classmethod
-    def new(cls, settings: Settings, env: Any) -> "Learner":
+    def new(cls, settings: Settings, env: AnyEnv) -> "Learner":
         problem = settings.evaluator.set_up(env, settings.objective)
         problem.time_limit = time_limit(env, math.inf)
         estimator = settings.evaluator.start(problem, StepCounter(), settings.seed)
@@ -196,7 +199,7 @@ class Learner:
                     self.iterate = self.iterate._replace(policy=self.iterate.policy.extended())
                     problem.starting = None
 
-    def attach(self, env: Any, replaced: bool = False) -> None:
+    def attach(self, env: AnyEnv, replaced: bool = False) -> None:
         """Continue in ``env``, or raise an error if it does not fit the problem.
 
         ``replaced`` says that the earlier samples may not describe ``env``.
@@ -244,7 +247,7 @@ class Learner:
             self.update_constraints(final=True)
         return self._cache.clear()
 
-    def switch_to_network(self, env: Any) -> bool:
+    def switch_to_network(self, env: AnyEnv) -> bool:
         """Replace the table by a network if states seldom repeat, or if a state's mask varies.
 
         Returns whether the switch was made.
@@ -342,7 +345,7 @@ class Learner:
         self.iterate = iterate._replace(estimate=iterate.estimate._replace(details=details))
         self.history[-1] |= columns
 
-    def confirm(self, env: Any) -> None:
+    def confirm(self, env: AnyEnv) -> None:
         """Evaluate the learned policy and any baseline, and decide which of them the user gets.
 
         With a known model the evaluation is exact. Otherwise it uses the remaining steps.
@@ -373,7 +376,10 @@ class Learner:
         self.last_confirmed = found[self.keeps_baseline] if found else None
 
     def _own_share(self, confirming: float) -> float:
-        """The confirming steps that the learned policy gets, since a baseline takes half."""
+        """Return how many of the final evaluation's ``confirming`` steps go to the learned policy.
+
+        If there is a baseline, half of the steps go to evaluating the baseline.
+        """
         return confirming / 2 if self.baseline else confirming
 
     def _retreat(self, runs: Runs) -> Policy:
@@ -382,10 +388,11 @@ class Learner:
         return self.policy()
 
     def _with_counted_costs(self, evaluation: Evaluation) -> Evaluation:
-        """Replace the costs in ``evaluation`` by those of the tabular learner's counted model.
+        """Replace the costs in ``evaluation`` by those of the tabular learner's empirical model.
 
-        The counted model's intervals use all the steps taken, and not only the confirming runs.
-        They also allow for the policy having been chosen on the same data.
+        The empirical model is estimated from transition counts. Its confidence intervals use all
+        the steps taken, and not only the confirming runs. They also allow for the policy having
+        been chosen on the same data.
         """
         intervals = [(low, high) for low, high in self.constraints.intervals(self.sampler).tolist()]
         costs = self.constraints.costs

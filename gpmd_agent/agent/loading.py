@@ -30,13 +30,14 @@ def load(
     """Open a saved ``GPMD``, ``Solution``, ``Fit``, ``Tree`` or ``TunedRule``.
 
     A saved file holds no code. The result can predict without further arguments, unless it obeys a
-    hard rule that is a function, is an agent that keeps to its baseline, or is a tuned rule.
+    hard rule that is a function, is an agent that still acts by its baseline, or is a tuned rule.
     ``GPMD.load`` says what an agent needs to continue learning.
 
     Args:
         path: The file that ``save`` wrote.
-        env: For an agent, the environment to continue in. For a tuned rule, the environment whose
-            spaces it takes, and whose masks or limits it asks for if that is a ``Simulator``.
+        env: For an agent, the environment to continue in. For a tuned rule, the environment that
+            gives the rule its spaces. If that environment is a ``Simulator``, the rule also gets
+            its masks or limits from it.
         regularizer: For an agent, a tree or a fit with a network, its regularizer, if that held
             code of your own.
         evaluator: For an agent, its evaluator, if that held code of your own.

@@ -79,8 +79,8 @@ class EachIteration(Observer):
 class EachStep(Observer):
     """Calls ``function(locals, globals)`` after each step, as Stable-Baselines3 does.
 
-    If the evaluator plays no episodes, the function is called after each iteration instead. Its
-    ``locals`` then describe a step in which no episode ends.
+    If the evaluator plays no episodes, the function is called after each iteration instead. The
+    ``locals`` argument then describes a step in which no episode ends.
     """
 
     on_every_step = True

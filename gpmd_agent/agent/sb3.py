@@ -36,7 +36,7 @@ def as_vec_env(env: AnyEnv) -> Any:
     return DummyVecEnv([lambda: env])
 
 
-def _bufferable(space: Any, outer: bool = True) -> gym.Space:
+def _bufferable(space: gym.Space, outer: bool = True) -> gym.Space:
     """Return a version of ``space`` for which a ``VecEnv`` can allocate its buffers.
 
     A ``VecEnv`` makes one array for each top-level part of the space. Parts with no shape, such as
@@ -163,12 +163,12 @@ class Callback(EachStep):
         self.progress()
         self.callback.on_training_end()
 
-    def _on_step(self, locals_: dict[str, Any], _globals: Any) -> bool:
+    def _on_step(self, locals_: dict[str, Any], _globals: object) -> bool:
         self.callback.update_locals(locals_)
         return self.callback.on_step()
 
 
-def _with_children(callback: Any) -> Iterator[Any]:
+def _with_children(callback: object) -> Iterator[object]:
     """Yield ``callback``, and recursively all the callbacks that are nested in it."""
     yield callback
     children = [getattr(callback, name, None) for name in ("callback", "callback_on_new_best")]

@@ -26,7 +26,7 @@ from gpmd_agent.regularizers.avoid import shield_in
 from gpmd_agent.regularizers.base import BuiltIn
 from gpmd_envs.checks import checked_number, one_of, require_count
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.play.adapters import spaces_of
+from gpmd_envs.play.adapters import AnyEnv, spaces_of
 from gpmd_envs.simulation.memory import hides_state
 from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.kinds import played_actions
@@ -50,7 +50,7 @@ class Settings:
     algorithm: str
     oracle: str
     budgets: Sequence[Budget] = ()
-    action_levels: Any = None
+    action_levels: object = None
     # Whether the user asked for evaluator="auto", in which case a network may later replace a
     # table.
     automatic: bool = False
@@ -62,7 +62,7 @@ class Settings:
     @classmethod
     def checked(
         cls,
-        env: object,
+        env: AnyEnv,
         regularizer: Regularizer | None,
         evaluator: str | Evaluator,
         tau: float | None,
@@ -73,7 +73,7 @@ class Settings:
         algorithm: str,
         oracle: str,
         budgets: Sequence[Budget],
-        action_levels: Any,
+        action_levels: object,
         memory: int,
         average: bool,
         duration: str | None,
@@ -169,9 +169,11 @@ def _names_states(table: object) -> bool:
 
 
 def _shielded(
-    regularizer: Regularizer | None, env: Any, evaluator: Evaluator, levels: Any
+    regularizer: Regularizer | None, env: Any, evaluator: Evaluator, levels: object
 ) -> Regularizer | None:
-    """Turn the regularizer's ``Avoid`` rules into a shield, which needs a transition model.
+    """Replace the regularizer's ``Avoid`` rules by a ``Shield``, which lists the unsafe actions.
+
+    Finding those actions needs a transition model.
 
     The environment's own model is used only if the evaluator reads that model anyway. Otherwise an
     ``Avoid`` rule must bring a model.

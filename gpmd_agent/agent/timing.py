@@ -16,7 +16,7 @@ _TRIALS_SHARE = 0.25
 # The real run is planned to take this share of the time that remains after the trials.
 _PLANNED_SHARE = 0.9
 # A run's time is modelled as a power of its steps. Larger runs have larger, more efficient batches,
-# so the exponent may be below 1. This is its lower bound.
+# so the exponent may be below 1. The fitted exponent is never taken to be below this value.
 _LEAST_POWER = 0.7
 
 

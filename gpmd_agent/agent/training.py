@@ -12,12 +12,14 @@ from gpmd_agent.agent.learner import Learner
 from gpmd_agent.algorithms.loop import Iterate
 from gpmd_agent.runs.step_counter import StepLimitReached, uninterrupted
 from gpmd_envs.checks import checked_number, require_count
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.warnings import ConvergenceWarning
 
 # The limit on iterations for the adaptive algorithm in a known model, if the user gives none.
 _ADAPTIVE_ITERATIONS = 20_000
-# If a run stops early, its final phases are sized as if its step limit had been this multiple of
-# the steps that it took.
+# A run ends with phases that choose the final policy and evaluate it, whose lengths are shares of
+# the step limit. If the run stops early, they are sized as if the limit had been this multiple of
+# the steps that the run took.
 _EARLY_STOP = 2
 
 
@@ -109,7 +111,7 @@ class Training:
             learner.history[-1]["seconds"] if learner.history else 0
         )
 
-    def run(self, env: Any) -> str:
+    def run(self, env: AnyEnv) -> str:
         """Learn in ``env``, and return the agent's ``stop_reason``."""
         if not self.limits.iterations:
             return "iterations"
@@ -123,7 +125,9 @@ class Training:
         self._steps = self.limits.timesteps
         unfinished = self.learner.unfinished
         if self._end < math.inf:
-            # This call ends where a stopped call would have ended, so it follows that call's plan.
+            # If an earlier call was stopped early, and this call ends at the step count at which
+            # that call would have ended, this call resumes it. The final phases are then sized for
+            # the earlier call's number of steps.
             if unfinished and unfinished[0] == self._end:
                 self._steps = unfinished[1]
             self.learner.unfinished = self._end, self._steps
@@ -155,12 +159,13 @@ class Training:
             if not self._stopped:
                 self._finish(env)
                 self.learner.unfinished = None
-        if not self.learner.confirmed:  # A confirmed policy must not change any more.
+        # Once the confirming runs have evaluated the policy, it must not change any more.
+        if not self.learner.confirmed:
             self.learner.update_constraints(final=True)
         self._revise_last_record()
         return "callback" if self._stopped else reason
 
-    def _finish(self, env: Any) -> None:
+    def _finish(self, env: AnyEnv) -> None:
         """Choose the final policy, and then evaluate it on fresh runs.
 
         These phases use the steps that were reserved for them, or fewer if the run stopped early.
@@ -200,12 +205,12 @@ class Training:
         return counter.left >= 1 and not self._stopped
 
     def _revise_last_record(self) -> None:
-        """Make the last history record describe the final policy, as it was last evaluated."""
+        """Update the last entry of the history with the final policy's value and costs."""
         learner = self.learner
         if learner.history and (learner.confirmed or learner.constraints.solution):
             learner.history[-1] |= self._standing(learner.iterate)
 
-    def _iterate(self, last: float, env: Any, endings: ExitStack) -> str:
+    def _iterate(self, last: float, env: AnyEnv, endings: ExitStack) -> str:
         learner = self.learner
         first = learner.iterate.number
         iterates = learner.iterates()
@@ -270,7 +275,10 @@ class Training:
         }
 
     def _standing(self, iterate: Iterate) -> dict[str, Any]:
-        """Return the history columns that the final phases can change after the last iteration."""
+        """Return the figures of a history entry that may still change after the last iteration.
+
+        They change when the final policy is chosen, and when it is evaluated on fresh runs.
+        """
         learner = self.learner
         return {
             "timesteps": learner.timesteps,

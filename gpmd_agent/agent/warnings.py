@@ -18,11 +18,11 @@ from gpmd_envs.warnings import BaselineWarning, BudgetWarning, ConvergenceWarnin
 
 # A policy that spends less than this share of a binding budget is probably far too cautious.
 _WASTED = 0.5
-# A network's value estimate counts as far off if it misses the confirming runs' confidence interval
-# by more than this share of ``Confirmed.scale``.
+# A network's value estimate counts as far off if it misses the confidence interval from the final
+# evaluation runs by more than this share of the value's magnitude, ``Confirmed.scale``.
 _FAR_OFF = 0.3
-# A warning is given if one step of policy improvement would add more than this share of
-# ``Confirmed.scale``.
+# A warning is given if one step of policy improvement would add more than this share of the value's
+# magnitude, ``Confirmed.scale``.
 _MUCH_LEFT = 0.05
 
 
