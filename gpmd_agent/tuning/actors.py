@@ -95,7 +95,11 @@ class RuleActor(FunctionActor):
         return table if masks is None else actions.nearest_allowed(table, masks)
 
     def _translated(self, matching: Matching, shown: Sequence[Any], masks: Array | None) -> Floats:
-        """(n, actions) The rule's probabilities, for another source's observations and columns."""
+        """(n, actions) The rule's probabilities in a source that has other labels than the rule.
+
+        ``shown`` and ``masks`` come from that source, and the result has that source's action
+        columns.
+        """
         observations = list(map(matching.observation, shown))
         table = self.own_table(observations, None if masks is None else matching.own_masks(masks))
         for number in np.flatnonzero(table.any(axis=0)).tolist():
@@ -116,7 +120,7 @@ class RuleActor(FunctionActor):
         return super()._allowed_batch(moved, states)
 
 
-def require_takes(rule: Any, parameters: Mapping[str, Any]) -> None:
+def require_takes(rule: object, parameters: Mapping[str, Any]) -> None:
     """Raise ``TypeError`` unless ``rule`` can be called with an observation and ``parameters``."""
     if not callable(rule):
         raise TypeError(

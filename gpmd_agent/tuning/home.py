@@ -11,7 +11,7 @@ from gpmd_agent.policies.reader import Reader
 from gpmd_agent.problems.spaces import Spaces, axes_to_match
 from gpmd_agent.regularizers.tables import Axes
 from gpmd_envs.mdp import TabularMDP
-from gpmd_envs.numerics.arrays import Bools, State
+from gpmd_envs.numerics.arrays import Array, Bools, State
 from gpmd_envs.play.adapters import is_vector, spaces_of
 from gpmd_envs.play.reordering import labels_of
 from gpmd_envs.play.wrappers import follows_its_table
@@ -54,7 +54,8 @@ class Home:
         spaces = spaces_of(env)
         actions = played_actions(spaces[1])
         shown = [name for name in given if is_vector(env) or not env.has_wrapper_attr(name)]
-        # A mask of continuous actions refers to a learner's grid, and means nothing to a rule.
+        # A mask of continuous actions refers to the grid on which a learner discretizes them. A
+        # rule uses no grid, so it needs no such mask.
         needs = sorted({*declared_methods(env, actions), *shown}) if actions.mask_width else []
         available = env.unwrapped.mdp.available if follows_its_table(env) else None
         return cls(spaces, labels_of(env), available, needs, env)
@@ -80,7 +81,7 @@ class Home:
 
     def read(
         self, observation: object, masks: object, limits: object
-    ) -> tuple[list[Any], Any, bool]:
+    ) -> tuple[list[Any], Array | None, bool]:
         """Read the arguments of ``predict``.
 
         Returns:

@@ -1,4 +1,6 @@
-"""Plays many candidates in one batch of a ``Simulator``, each in its own block of rows.
+"""Simulates many candidate settings of a rule's parameters in one batch of a ``Simulator``.
+
+Each candidate has its own block of consecutive rows in the batch, with one row for each run.
 
 A candidate gets only a few dozen runs. With batches that small, the checks and the sums around each
 step would take several times as long as the user's own functions. So the candidates share one
@@ -16,6 +18,7 @@ from gpmd_agent.actors.base import Stage
 from gpmd_agent.regularizers.batched import Batched
 from gpmd_agent.tuning.actors import RuleActor
 from gpmd_envs.numerics.arrays import Array, Bools, Ints
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.simulation.simulator import FunctionSimulation
 from gpmd_envs.spaces.actions.base import Actions
@@ -23,7 +26,7 @@ from gpmd_envs.spaces.batches import Rows, Values, concatenate, each_array, list
 
 
 class Population(RuleActor):
-    """Acts in each block of a batch as one of the ``members`` does."""
+    """Splits a batch into equal blocks of rows, and lets the i-th of ``members`` act in block i."""
 
     def __init__(self, members: Sequence[RuleActor]) -> None:
         super().__init__(members[0].function, {})
@@ -63,7 +66,7 @@ class Population(RuleActor):
 class BlockSimulation(FunctionSimulation):
     """A simulation that gives the same random numbers to ``blocks`` equal blocks of rows."""
 
-    def __init__(self, env: Any, actions: Actions, costs: Sequence[str], blocks: int) -> None:
+    def __init__(self, env: AnyEnv, actions: Actions, costs: Sequence[str], blocks: int) -> None:
         super().__init__(env, actions, costs)
         self._blocks = blocks
         self._own = own = self.functions
@@ -74,7 +77,11 @@ class BlockSimulation(FunctionSimulation):
         )
 
     def with_masks(self, values: Values, terminated: Bools | None = None) -> StateBatch:
-        """Reuse the last masks if the simulator restricts nothing, as they are slow to build."""
+        """Return the states with their action masks.
+
+        If the simulator has no mask function and no limit function, the masks are the same at every
+        step. The previous masks are then reused, because they are slow to build.
+        """
         masks = self._unrestricted
         if self._is_restricted or masks is None or len(masks) != size_of(values):
             self._unrestricted = masks = super().with_masks(values, terminated).masks

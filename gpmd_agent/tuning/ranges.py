@@ -9,14 +9,14 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Array, Floats
 
-# The value of every entry of every parameter, end to end.
+# One setting of a rule's parameters: the values of all parameters, flattened into one tuple.
 Candidate = tuple[float, ...]
 # Floats hold whole numbers exactly up to this size.
 _LARGEST_WHOLE = 2**53
 
 
 class Ranges:
-    """The user's ``parameters``, checked and laid end to end.
+    """The ranges of the user's ``parameters``, checked and flattened into one vector of entries.
 
     A search moves in the unit cube, which has an axis for each entry whose bounds differ.
 

@@ -1,4 +1,4 @@
-"""What a trial found out about a candidate, and how candidates are ranked under budgets."""
+"""A candidate parameter setting's estimated value and costs, and its rank under budgets."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,10 +13,11 @@ from gpmd_envs.numerics.arrays import Floats
 Rank = tuple[float, float, float]
 # A candidate is clearly over a limit if it is over by this many standard errors.
 _CLEARLY = 2.0
-# The search aims below each limit by this many standard errors of the confirming runs. That is
-# about the margin that ``Score.margins`` later demands of a finalist.
+# The search aims to keep each cost below its limit by this many standard errors of the final
+# evaluation (the confirming runs). That is about the margin that ``Score.margins`` requires when
+# the best candidates are compared at the end of the search.
 _AIM = AIMING_MARGIN + 1
-# The largest change of a multiplier's logarithm in one generation.
+# The largest change of a Lagrange multiplier's logarithm in one generation.
 _ADAPTATION = 0.3
 
 
@@ -55,7 +56,7 @@ class Score(NamedTuple):
         return self.errors * np.sqrt(self.runs.lengths.sum() / steps)
 
     def margins(self, confirming_steps: float) -> Floats:
-        """How far the costs must be below their limits for the confirming runs to show them kept.
+        """How far each cost must be below its limit for the final runs to confirm the budget.
 
         The margin is about the half-width of the confirming runs' confidence interval. It also
         allows for the sampling error of this score's own runs.
@@ -78,10 +79,12 @@ def rank_of(score: Score, limits: Floats, margins: Floats) -> Rank:
 class Ranker:
     """Ranks the generations of a search under budgets.
 
-    A generation's runs are few, and their luck shifts the costs of all its candidates together. By
-    Deb's rule alone, that luck would decide whether the generation is ranked by cost or by value.
-    So only a candidate that is clearly over a limit ranks behind the others. The rest are ranked by
-    their value minus their costs at Lagrange multipliers, which adapt over the generations.
+    A generation's runs are few, and all its candidates share their random numbers, so the sampling
+    error shifts all the costs together. Deb's rule ranks by the excess over the limits first, and
+    then by value. By that rule alone, the sampling error would decide whether the generation is
+    ranked by cost or by value. So only a candidate that is clearly over a limit ranks behind the
+    others. The rest are ranked by their Lagrangian, which is the value minus the costs times
+    Lagrange multipliers. The multipliers adapt over the generations.
     """
 
     def __init__(self, limits: Floats) -> None:
@@ -89,7 +92,10 @@ class Ranker:
         self._multipliers = np.zeros(len(limits))
 
     def places(self, scores: Sequence[Score], confirming_steps: float) -> list[int]:
-        """Each score's place, from 0 for the best. Equal scores share a place."""
+        """Return each score's rank, from 0 for the best. Equal scores share a rank.
+
+        This also adapts the Lagrange multipliers for the next generation.
+        """
         # A few runs give a poor estimate of a standard error, so all candidates use the median.
         errors = np.median([score.errors for score in scores], axis=0)
         margins = _AIM * np.median([x.errors_in(confirming_steps) for x in scores], axis=0)

@@ -2,12 +2,13 @@
 
 The search has three stages, and all the candidates of one comparison get the same random numbers:
 
-1. A Latin hypercube of candidates finds a place to start.
-2. CMA-ES with margin (Hamano et al., 2022) moves a population from there. The margin keeps the
-   whole parameters from freezing. If the population stalls, the search starts again.
+1. A Latin hypercube of candidates finds a starting point.
+2. CMA-ES with margin (Hamano et al., 2022) moves a population from there. The margin keeps a
+   minimum probability of trying another value of each integer parameter, which would otherwise get
+   stuck. If the population stalls, the search starts again.
 3. The most promising candidates race by successive halving.
 
-If all parameters are whole and their combinations are few, every combination enters the race.
+If all parameters are integers and their combinations are few, every combination enters the race.
 """
 
 import math
@@ -27,7 +28,7 @@ from gpmd_envs.progress import report_progress
 # The number of candidates in a generation. It is about twice the usual number for CMA-ES, because a
 # larger population averages out more noise. With a low step limit, the population is smaller.
 _POPULATION = 16
-# A search plans this many generations, and this many more for each dimension.
+# A search plans _GENERATIONS[0] generations, plus _GENERATIONS[1] for each dimension.
 _GENERATIONS = 20, 5
 # The Latin hypercube has as many candidates as this many generations.
 _FIRST_GENERATIONS = 3
@@ -43,12 +44,14 @@ _STALLED = 3
 _PRECISION = 1e-4
 # In a model, where the trials are exact, the search is run this many times from new samples.
 _EXACT_STARTS = 3
-# The share of the steps that goes to the final race, and the most candidates in that race. In each
-# pair, the first entry applies without budgets, and the second with budgets.
+# The search ends with a race, in which the best candidates are compared by successive halving.
+# These are the race's share of the steps, and its largest number of candidates. In each pair, the
+# first entry applies without budgets, and the second with budgets.
 _RACE_SHARE = 0.25, 0.4
 _FINALISTS = 16, 48
-# Under budgets, the race keeps candidates that would be best if the costs were off by these numbers
-# of standard errors. Whichever way the error lies, a good candidate is then still in the race.
+# Under budgets, the final race ranks the candidates once for each of these numbers, with that many
+# standard errors added to the estimated costs. It keeps the best of every ranking. So a good
+# candidate survives whether the costs were overestimated or underestimated.
 _DOUBTS = 0.0, 2.0, -1.5
 
 
@@ -58,7 +61,8 @@ class Trials(Protocol):
     Attributes:
         left: The steps that the search may still take, or infinity if trials are exact.
         fewest: The fewest steps that are worth giving to a candidate.
-        confirming_steps: The steps that will confirm the chosen candidate.
+        confirming_steps: The steps that are reserved for evaluating the chosen candidate on fresh
+            runs.
     """
 
     @property
@@ -109,9 +113,10 @@ class Search:
         usual = 4 + int(3 * math.log(max(ranges.dimensions, 1)))
         self._population = int(np.clip(self._steps / trials.fewest, usual, max(usual, _POPULATION)))
         self._steps = max(self._steps, self._population * trials.fewest)
-        # For each start, each generation's candidates from the best to the worst.
+        # For each restart of the search and each of its generations, the candidates from the best
+        # to the worst.
         self._history: list[list[list[Candidate]]] = []
-        self._means: list[Candidate] = []  # Where each start's population ended.
+        self._means: list[Candidate] = []  # The final mean of each run of CMA-ES.
         self._safest: list[Candidate] = []  # Each generation's candidate with the lowest costs.
 
     def run(self) -> list[Candidate]:
@@ -163,7 +168,11 @@ class Search:
             self._evolve(best, spread / 2, None)
 
     def _evolve(self, mean: Floats, spread: float, rival: Floats | None) -> bool:
-        """Run CMA-ES from ``mean``. Return False if it gave up, having lost to the ``rival``."""
+        """Run CMA-ES from ``mean``, and return False if the run was abandoned.
+
+        If a ``rival`` point is given, it is measured along with the population after a quarter of
+        the planned generations. The run is abandoned if the rival beats the whole population.
+        """
         spacings = self.ranges.spacings
         bounds = np.array([0.0, 1.0]) + np.outer(spacings == 0, [-_OVERHANG, _OVERHANG])
         seed = int(self.rng.integers(2**31))
@@ -189,7 +198,7 @@ class Search:
         return True
 
     def _generation(self, points: Any, steps: float) -> list[int]:
-        """Measure some points, and return each one's place among them, from 0 for the best."""
+        """Measure some points of the unit cube, and return each one's rank, from 0 for the best."""
         asked = [self.ranges.candidate_at(point) for point in points]
         candidates = list(dict.fromkeys(asked))
         scores = self.trials.scores(candidates, steps)
@@ -237,7 +246,8 @@ class Search:
         stages = 1 if self._is_exact else 1 + max(math.ceil(math.log2(len(candidates) / last)), 0)
         for remaining in range(stages, 0, -1):
             report_progress(f"{len(candidates)} finalists")
-            # The last stage gets a double share, since it settles how close to a limit to go.
+            # The last stage gets twice the steps of the others, since it decides how close the
+            # chosen candidate's costs come to the limits.
             steps = self.trials.left / (remaining + (remaining > 1))
             scores = self.trials.scores(candidates, steps, scores) or scores
             if not scores:
@@ -250,7 +260,11 @@ class Search:
         return list(dict.fromkeys([candidates[0], *retreats * (len(self.limits) > 0)]))
 
     def _survivors(self, scores: Sequence[Score]) -> list[int]:
-        """Order the candidates by interleaving their rankings, one for each of ``_DOUBTS``."""
+        """Return the candidates' indices, in the order in which they should be kept.
+
+        The candidates are ranked once for each entry of ``_DOUBTS``, with that many standard errors
+        added to their costs. The result interleaves those rankings.
+        """
 
         def ranking(doubt: float) -> list[int]:
             def rank(i: int) -> Rank:

@@ -26,7 +26,8 @@ from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 
 ActorFor = Callable[[Candidate], RuleActor]
 
-# The share of the steps for the confirming runs, as a pair: (without budgets, with budgets).
+# The share of the steps for the confirming runs, which evaluate the chosen candidate after the
+# search, as a pair: (without budgets, with budgets).
 _CONFIRMING_SHARE = 0.1, 0.15
 # If a rule is over a budget after this share of the confirming steps, a safer rule replaces it.
 _BEFORE_RETREAT = 2 / 3
@@ -34,14 +35,16 @@ _BEFORE_RETREAT = 2 / 3
 _PILOT_SHARE = 0.002
 # A search needs the steps of at least this many runs.
 _FEWEST_IN_ALL = 20
-# A candidate's steps are divided by this before the run length is chosen from them. That gives more
-# and shorter runs, which a simulator steps faster.
+# The length of a run is chosen from the steps that a candidate gets, after dividing those steps by
+# this number. That gives more and shorter runs, which a simulator steps faster.
 _SHORTENING = 4
-# Each candidate is one block of a simulator's batch, and most of the time is the overhead of
-# calling the user's functions on each block. So blocks must grow with the step limit: a search
-# plays at most this many blocks for each run in a block.
+# In a simulator, each candidate's runs form one block of a batch, and most of the time goes to the
+# overhead of calling the user's functions once for each block. So with more steps, the blocks
+# should get larger, and not only more numerous. The number of blocks in a whole search is at most
+# this many times the number of runs in one block.
 _BLOCKS_PER_RUN = 50
-# The fewest runs from which a drift in the reward is judged.
+# At least this many runs are needed to test whether the mean reward still drifts at the end of a
+# run.
 _DRIFT_RUNS = 30
 # The most runs that a simulator plays at once, over all candidates.
 _LARGEST_BATCH = 100_000
@@ -50,7 +53,7 @@ _LARGEST_BATCH = 100_000
 _ROOM = 0.6
 # This share of a trial's steps may stay unused, because ever smaller batches are slow.
 _UNUSED = 0.25
-# Runs are not lengthened beyond the point where all steps would give only this many runs.
+# A run is never lengthened beyond the total number of steps divided by this number.
 _FEWEST_LONG_RUNS = 1000
 # The number of steps from which the mean duration of a step is estimated.
 _PACE_STEPS = 200
@@ -141,8 +144,11 @@ class PlayedTrials:
         self._criteria = [criterion, *(criterion.of_cost(budget.per) for budget in budgets)]
         self._least_runs = FEWEST_RUNS if budgets else 1
         self._terminates = False  # Whether an episode has been seen to end before its run did.
-        self._share_played = 1.0  # The steps that the last runs took, as a share of their plan's.
-        self._least_length = 0  # The run length that the reward's drift has shown to be needed.
+        # The length of the latest runs, as a share of the length that was planned for them.
+        self._share_played = 1.0
+        # The shortest run length, which is raised if the mean reward still drifts at the end of the
+        # runs.
+        self._least_length = 0
         self._drifts = np.zeros(0)
         actor = actor_for(pilot)
         actor.enter(source.stage)
@@ -216,7 +222,7 @@ class PlayedTrials:
         return chosen, with_status(checked(judged(runs, plan), [runs], plan), self.budgets)
 
     def _plan(self, steps: float) -> RunPlan:
-        """The plan for a candidate's runs, which take about ``steps`` steps in all."""
+        """Choose the length of a candidate's runs, which take about ``steps`` steps in all."""
         limit = TimeLimits(self.source.env).steps(0)
         steps /= _SHORTENING
         length = run_length(self._criteria, limit, steps, self._pace, self._terminates)
@@ -262,8 +268,9 @@ class PlayedTrials:
     ) -> list[Runs]:
         """Play batches until about the step count ``end``.
 
-        A batch that the step limit cuts short is lost. So its size relies only cautiously on the
-        runs ending early.
+        If the step limit interrupts a batch, all its runs are lost. So a batch is sized either to
+        fit even at full length, or so that its expected steps are at most the share ``_ROOM`` of
+        the steps left.
         """
         counter, blocks = self.counter, len(actors)
         # A single candidate is played without blocks, so that errors describe the user's own

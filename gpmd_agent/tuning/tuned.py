@@ -74,8 +74,8 @@ class TunedRule(FoundPolicy, Playable):
     def predict(
         self,
         observation: object,
-        state: Any = None,
-        episode_start: Any = None,
+        state: object = None,
+        episode_start: object = None,
         deterministic: bool = False,
         action_masks: object = None,
         *,

@@ -1,4 +1,4 @@
-"""``tune``: which parameters make the rule that you already trust work best?"""
+"""``tune``, which searches for the parameters with which the user's own rule works best."""
 
 import secrets
 from collections.abc import Mapping, Sequence
@@ -59,8 +59,9 @@ def tune(
         source: A ``Simulator``, an environment or its id, a vector environment, a ``TabularMDP`` or
             a model file. In a model, every candidate is scored exactly.
         parameters: For each parameter's name, its range ``(low, high)``, which includes both ends.
-            The bounds may be arrays, and the rule then gets an array of their shape. A parameter is
-            whole if both bounds are integers, so write ``(0.0, 1.0)`` for a fraction.
+            The bounds may be arrays, and the rule then gets an array of their shape. A parameter
+            takes only integer values if both bounds are integers, so write ``(0.0, 1.0)`` for a
+            fraction.
         budgets: The limits on expected costs, as for ``GPMD``.
         gamma: The discount factor. As for ``GPMD``, the default is the model's own discount if it
             has one, and otherwise 0.99. With 1, the objective is an episode's undiscounted return.
