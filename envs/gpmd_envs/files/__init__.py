@@ -1,5 +1,6 @@
 """Reads tables from disk or memory into checked columns, and writes files safely.
 
-``table`` reads every kind of table, through ``grids`` or ``stores``. The readers return plain data,
-and never a model. This package imports ``numerics``.
+The module ``table`` is the entry point. It reads text files and workbooks through ``grids``, and
+data frames, arrays and Parquet files through ``stores``. The readers return plain data, and never a
+model. This package imports ``numerics``.
 """

@@ -1,4 +1,7 @@
-"""The canonical form of a label, which is the same for every library, file and type."""
+"""Converts labels of states and actions to a canonical, hashable form.
+
+A label gets the same form whichever library, file format or dtype it came from.
+"""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
@@ -11,14 +14,15 @@ from typing import Any
 import numpy as np
 
 from gpmd_envs.files.cells import label as typed_label
+from gpmd_envs.numerics.arrays import Array
 
 _NUMBER = re.compile(r"[-+]?(\d{1,99}\.?\d*|\.\d+)([eE][-+]?\d\d?)?", re.ASCII)
 
 
 class Record(tuple[tuple[Any, Any], ...]):
-    """A dict as a hashable label: its (name, part) pairs, sorted by name.
+    """A hashable form of a dict: a tuple of its (key, value) pairs, sorted by key.
 
-    ``record[name]`` returns the part with that name.
+    As with a dict, ``record[key]`` returns the value for a string key.
     """
 
     def __getitem__(self, place: Any) -> Any:
@@ -49,7 +53,7 @@ def as_label(value: object) -> Hashable:
     return value
 
 
-def as_python(array: Any) -> Any:
+def as_python(array: Array | np.generic) -> Any:
     """Like ``array.tolist()``, except that times in nanoseconds do not become bare integers."""
     return (
         array.astype(f"{array.dtype.kind}8[us]") if array.dtype.kind in "mM" else array
@@ -59,7 +63,8 @@ def as_python(array: Any) -> Any:
 def as_value(label: object, inside: bool = False) -> Any:
     """Convert a label to the value that an environment takes.
 
-    A ``Record`` becomes a dict, and the numeric vectors ``inside`` a record become arrays.
+    A ``Record`` becomes a dict, and the tuples of numbers within it become arrays. ``inside`` is
+    true in the recursive calls for the values of a ``Record``.
     """
     if isinstance(label, Record):
         return {name: as_value(part, True) for name, part in label}
@@ -92,9 +97,10 @@ def _number(value: Any) -> Hashable:
 class Lookup:
     """Finds the index of a value among ``labels``.
 
-    If no label equals the value, a label with the same meaning matches, provided that there is only
-    one. This is needed because text files, and saved files in older formats, hold numbers and dates
-    as text, and the pairs of a dict in any order.
+    If no label equals the value, a label that is the same value written differently matches, such
+    as "3" for 3, provided that there is only one such label. This is needed because text files, and
+    saved files in older formats, hold numbers and dates as text, and the items of a dict in any
+    order.
     """
 
     def __init__(self, labels: Iterable[Hashable]) -> None:

@@ -6,7 +6,6 @@ import unicodedata
 from collections.abc import Iterable
 from contextlib import suppress
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
 
@@ -16,14 +15,15 @@ from gpmd_envs.files.writing import unguarded
 _NARROW = {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF5F)}
 _CLUTTER = str.maketrans({"−": "-", "–": "-", "$": "", "€": "", "£": "", "¥": "", "￥": ""})
 _NUMBER = re.compile(r"([-+]?)\s*([\d.,'’\s]*\d[.,]?)([eE][-+]?\d+)?\s*(%?)", re.ASCII)
-_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")  # 1,234: a thousand, or a little over one?
+# Matches numbers such as 1,234, whose separator may be a thousands separator or a decimal mark.
+_EITHER = re.compile(r"[1-9]\d{0,2}[.,]\d{3}")
 _FLAGS = {
     **dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "x", "wahr", "vrai"), True),
     **dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "", "falsch", "faux"), False),
 }
 
 
-def decimal_mark(cells: Iterable[Any]) -> str | None:
+def decimal_mark(cells: Iterable[object]) -> str | None:
     """Return the decimal mark that the unambiguous numbers in ``cells`` agree on, or None."""
     marks = set()
     for cell in cells:
@@ -83,7 +83,7 @@ def flag(cell: object) -> bool:
 
 
 def label(cell: object) -> str:
-    """The label as typed, without the spaces around it."""
+    """Return a cell's text as the label of a state or an action, without surrounding spaces."""
     text = unicodedata.normalize("NFC", text_of(cell).strip().strip("\0\u200b\ufeff"))
     return text.translate(_NARROW) if text.isdecimal() else unguarded(text)
 
@@ -98,8 +98,8 @@ def _tidied(cell: str) -> str:
 def _own_mark(digits: str) -> str | None:
     """Return the decimal mark that ``digits`` implies, or None if it has no point or comma.
 
-    The last mark is the decimal mark. If that mark is repeated, it groups thousands, and the other
-    mark is the decimal mark.
+    The last point or comma is the decimal mark. If that character occurs more than once, it
+    separates thousands instead, and the other character is the decimal mark.
     """
     marks = re.findall("[.,]", digits)
     if not marks:

@@ -13,7 +13,7 @@ from gpmd_envs.numerics.arrays import Bools, Ints
 
 # The number of codes that are processed at a time.
 _PIECE = 1 << 20
-# A message lists at most this many pairs of labels.
+# A message lists at most this many pairs of labels that look alike.
 _SHOWN = 10
 
 
@@ -21,8 +21,8 @@ class Labels(dict[Any, int]):
     """Assigns a code to each distinct label when it first appears. A missing label gets −1."""
 
     def __init__(self) -> None:
-        # True if the values are cells that someone typed, and False if they are a program's own
-        # values.
+        # True if the values come from a text file or a workbook, and are normalized as text. False
+        # if they come from a data frame, an array or Parquet, and keep their types.
         self.typed = True
         self._codes: dict[Hashable, int] = {}
 
@@ -46,7 +46,7 @@ class Labels(dict[Any, int]):
         return list(self._codes)
 
     def absorb(self, other: "Labels") -> Ints:
-        """Add the labels of ``other``, and return an array that maps its codes to the codes here.
+        """Add the labels of ``other``, and return an array from its codes to this object's codes.
 
         The array ends in −1, so that the code of a missing label maps to itself.
         """
@@ -56,9 +56,9 @@ class Labels(dict[Any, int]):
     def finish(self, *columns: Ints) -> tuple[list[Any], list[Ints]]:
         """Return the labels that ``columns`` use, and the columns as indices into these labels.
 
-        If all labels are plainly written whole numbers, they become ints in ascending order.
-        Otherwise they stay as they are, in order of appearance in ``columns``. A code of −1 is
-        kept.
+        If all labels are integers, written without leading zeros or a decimal point, they become
+        ints in ascending order. Otherwise they stay as they are, in order of appearance in
+        ``columns``. A code of −1 is kept.
         """
         names = self.names
         seen: dict[int, None] = {}
@@ -87,7 +87,10 @@ def loose_spelling(name: Hashable) -> str:
 
 
 class NamedLabels:
-    """The states or the actions that rules name. ``kind`` is "state" or "action", for errors."""
+    """The labels of the states or the actions that the user's rules mention.
+
+    ``kind`` is "state" or "action", and is used in error messages.
+    """
 
     def __init__(self, kind: str, labels: Iterable[Hashable]) -> None:
         self.kind = kind
@@ -99,7 +102,7 @@ class NamedLabels:
         return bool(self._by_spelling)
 
     def check(self, value: object) -> None:
-        """Raise ``ValueError`` if ``value`` is not named, but another spelling of it is."""
+        """Raise ``ValueError`` if the rules mention ``value`` only in a different spelling."""
         name = as_label(value)
         if self and name not in self._labels and loose_spelling(name) in self._by_spelling:
             raise misspelling(self.kind, name, self._by_spelling[loose_spelling(name)])
@@ -110,7 +113,7 @@ def _has_text(name: Hashable) -> bool:
 
 
 def misspelling(kind: str, name: Hashable, named: Hashable) -> ValueError:
-    """Return the error for ``name``, which a rule for ``named`` misses through its spelling."""
+    """Return the error for a label ``name`` that a rule spells differently, as ``named``."""
     return ValueError(
         f"the {kind} {name!r} differs only in its case or spelling from {named!r}, so a rule for "
         f"{named!r} would not apply to {name!r}; use the same spelling for both, or if they really "
@@ -119,9 +122,10 @@ def misspelling(kind: str, name: Hashable, named: Hashable) -> ValueError:
 
 
 def misspelled(labels: Sequence[Hashable], listed: Bools) -> tuple[int, Hashable] | None:
-    """Find a label that is not ``listed``, but is another spelling of a listed label.
+    """Find a label that is another spelling of a known label. ``listed`` flags the known labels.
 
-    Returns the index of the unlisted label and the listed label, or None if there is no such pair.
+    Returns the index of the misspelled label, and the known label that it resembles. The result is
+    None if no label is misspelled.
     """
     known = {loose_spelling(labels[i]): labels[i] for i in np.flatnonzero(listed).tolist()}
     for i in np.flatnonzero(~listed).tolist():
@@ -131,11 +135,11 @@ def misspelled(labels: Sequence[Hashable], listed: Bools) -> tuple[int, Hashable
 
 
 def mistyped(labels: Sequence[Hashable], suspects: Bools, listed: Bools) -> tuple[int, str] | None:
-    """Find a label among the ``suspects`` that is one typo away from a ``listed`` label.
+    """Find a suspect label that is one typo away from a known label.
 
-    Returns the suspect's index and the listed label, or None. The typo must be in a word of four
-    letters or more, since labels such as ``s10`` and ``cell_b`` differ from their neighbours on
-    purpose.
+    ``suspects`` and ``listed`` flag the suspect labels and the known labels. Returns the suspect's
+    index and the known label, or None. The typo must be in a word of four letters or more, since
+    labels such as ``s10`` and ``cell_b`` differ from their neighbours on purpose.
     """
     wanted = {key: i for i in np.flatnonzero(suspects).tolist() for key in _slips(labels[i])}
     for j in np.flatnonzero(listed).tolist() if wanted else ():

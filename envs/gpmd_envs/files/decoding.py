@@ -62,9 +62,9 @@ def find_encoding(path: Path, given: str | None) -> str:
 def _detected(sample: bytes) -> tuple[str | None, bool]:
     """Return chardet's encoding for ``sample``, and whether there is enough evidence for it.
 
-    chardet is made for prose, and a table's numbers and repeated labels mislead it. So it is
-    shown each distinct cell that is not ASCII once, and cells that differ only in their digits
-    count as one.
+    chardet is made for prose, and a table's numbers and repeated labels mislead it. It is therefore
+    given only the cells that are not ASCII, without duplicates. Cells that differ only in their
+    digits count as duplicates.
     """
     if sample and b"\0" not in sample:
         cells = filterfalse(bytes.isascii, re.split(rb'[,;\t\r\n"]', re.sub(rb"\d+", b"0", sample)))
@@ -103,7 +103,7 @@ def _sample(path: Path) -> bytes:
 
 
 def _is_plain(content: bytes) -> bool:
-    """Zero bytes are not plain, since they are the sign of UTF-16, UTF-32 or a binary file."""
+    """Whether ``content`` is ASCII with no zero byte, which signals UTF-16, UTF-32 or binary."""
     return content.isascii() and b"\0" not in content
 
 

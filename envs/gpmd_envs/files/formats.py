@@ -1,4 +1,4 @@
-"""Detects what kind of file a path holds, and checks its size once unpacked."""
+"""Detects the format of a file, and checks its size after decompression."""
 
 import gzip
 import zipfile
@@ -94,8 +94,9 @@ def damage_named(path: Path) -> Iterator[None]:
 def _measure_gzip(path: Path) -> None:
     """Raise ``TooLarge`` if a gzip file is above the size limit once unpacked.
 
-    The size that the file states wraps around at 4 GB, so the bytes are counted. If the compression
-    ratio is higher than is plausible for a table, the size is extrapolated from the ratio.
+    The size in a gzip file's trailer wraps around at 4 GB, so the file is decompressed and its
+    bytes are counted. If the compression ratio is higher than is plausible for a table, the size is
+    extrapolated from the ratio.
     """
     size = 0
     with path.open("rb") as packed, gzip.open(packed) as file:

@@ -1,4 +1,4 @@
-"""Reads text files and workbooks, whose cells were typed and whose header has to be found."""
+"""Reads the cells of text files and workbooks, and finds the header row among the first lines."""
 
 import csv
 import io
@@ -25,15 +25,17 @@ _CHUNK_ROWS = 20_000
 _TITLE_LINES = 50
 # While looking for the header, at most this many characters are read as one line.
 _LONGEST_TITLE = 100_000
-# The memory that a cell of a workbook is taken to need.
+# The estimated memory for one cell of a workbook, in bytes.
 _CELL_BYTES = 32
 # The characters of the line under a Markdown table's header.
 _MARKDOWN_RULE = "-:` \t"
-# What may separate the cells of a text file, besides spaces.
+# The delimiters that may separate the cells of a text file, besides spaces.
 _MARKS = ";\t|,"
 # The line that opens or closes a code block in Markdown.
 _FENCE = "```"
-Chunk = tuple[list[int], list[list[Any]]]  # Line numbers, and rows as wide as the header.
+# A chunk of a table: the line number of each row, and the rows, each with as many cells as the
+# header.
+Chunk = tuple[list[int], list[list[Any]]]
 
 
 class Grid(NamedTuple):
@@ -41,7 +43,7 @@ class Grid(NamedTuple):
     line: int  # The line number of the header.
     header: list[Any]
     chunks: Iterator[Chunk]
-    decimal: str | None  # The decimal mark to assume if no number shows it.
+    decimal: str | None  # The decimal mark to assume if the numbers leave it ambiguous.
     faulty: bool = False  # Whether some cells are ``Unreadable``.
     merged: bool = False  # Whether the sheet has merged cells, whose value is then repeated.
 
@@ -52,7 +54,8 @@ def text_grid(path: Path, schema: Schema, encoding: str | None) -> Iterator[Grid
     with io.TextIOWrapper(unpacked(path), encoding, newline="") as file:
         texts = [file.readline(_LONGEST_TITLE) for _ in range(_TITLE_LINES)]
         lines = list(enumerate(texts, 1))
-        # A space only separates where no other mark does, since headings and titles hold spaces.
+        # Headings and titles may contain spaces, so a space is only tried as the delimiter on lines
+        # that contain no other delimiter.
         tried = [(line, text, mark) for line, text in lines for mark in _MARKS]
         tried += [(line, text, " ") for line, text in lines if not set(text) & set(_MARKS)]
         if schema.by_position:
@@ -86,7 +89,7 @@ def _has_row_names(texts: list[str], mark: str, width: int) -> bool:
 
 
 def workbook_grid(path: Path, schema: Schema, sheet: str | None) -> Grid:
-    """Read the sheet named ``sheet``, or by default the only sheet whose header fits."""
+    """Read the sheet named ``sheet``, or by default the only sheet with the required columns."""
     with damage_named(path), path.open("rb") as file:
         _require_compact(path)
         book = CalamineWorkbook.from_filelike(file)
@@ -153,7 +156,8 @@ def _header(
         if not missing:
             counting = [text_of(cell) for cell in row] == [str(i) for i in range(len(row))]
             if schema.by_position and any(map(is_number, row)) and not counting:
-                return line - 1, mark, list(range(len(row)))  # It is the first row of data.
+                # The table has no header, and this row is its first row of data.
+                return line - 1, mark, list(range(len(row)))
             return line, mark, row
         if len(missing) < len(schema.missing(nearest)):
             found = f"line {line} lacks {', '.join(missing)}"
@@ -167,7 +171,7 @@ def _header(
 def _lines(file: TextIO) -> Iterator[str]:
     """Iterate over the file's lines, with a limit on their length.
 
-    A huge file without line ends is thus refused on its first piece, and is never read whole.
+    A huge file without line ends then raises an error early, and is never loaded in full.
     """
     return iter(partial(file.readline, 100 * _LONGEST_TITLE), "")
 

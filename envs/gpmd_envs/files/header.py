@@ -1,4 +1,4 @@
-"""Matches the headings of a table to the roles that its columns play."""
+"""Matches a table's column headings to roles, such as "state", "action" or "reward"."""
 
 import re
 import unicodedata
@@ -11,7 +11,8 @@ from warnings import warn
 from gpmd_envs.files.cells import text_of
 from gpmd_envs.warnings import ReadingWarning
 
-# The alternative headings of each role. Case, spaces and punctuation are ignored.
+# The other headings that are accepted for each role, besides the role's own name. Case, spaces and
+# punctuation are ignored.
 STEP_COLUMNS = {
     "state": ("s", "idstatefrom", "from", "fromstate", "observation", "obs"),
     "action": ("a", "idaction"),
@@ -28,10 +29,11 @@ class Schema:
     """The columns that one kind of table has.
 
     Attributes:
-        kind: What messages call a table that has no file name.
+        kind: The word for the table in messages, such as "model", if it has no file name.
         known: The alternative headings of each role. It is an error if two columns match the same
             role.
-        required: The roles that must be present, in the order that they have in plain tuples.
+        required: The roles that must be present, in the order of the cells in a row that is given
+            as a plain tuple.
         likely: Further headings for each role, best first, which are tried if no ``known`` heading
             matches. An entry such as ``a+b`` selects all of these columns that are present.
         chosen: The headings or positions that the user gave for a role. They override ``known`` and
@@ -50,7 +52,7 @@ class Schema:
 
     @property
     def by_position(self) -> bool:
-        """Whether the table can do without a header."""
+        """Whether the user chose all required columns by position, so no header is needed."""
         named = all(role in self.chosen for role in self.required)
         return named and all(str(x).isdecimal() for each in self.chosen.values() for x in each)
 
@@ -100,7 +102,8 @@ class Schema:
         places = self._chosen_places(header)
         for roles in ({r: ["+".join((r, *x))] for r, x in self.known.items()}, self.likely):
             for role, choices in roles.items():
-                # A customer may be both the cluster and, by its heading, the episode.
+                # The column of the role "cluster" may have a second role. For example, a customer
+                # id may identify both the cluster and the episode.
                 taken = {i for each, found in places.items() if each != "cluster" for i in found}
                 for choice in choices:
                     wanted = dict.fromkeys(map(bare_name, choice.split("+")))
@@ -118,7 +121,7 @@ class Schema:
         given = [int(x) for each in self.chosen.values() for x in each if str(x).isdecimal()]
         origin = int(bool(given) and min(given) > 0 and max(given) == len(header))
 
-        # Of several columns with one name, the first counts.
+        # Of several columns with one name, the first is used.
         backwards = list(enumerate(header))[::-1]
         exact = {heading: i for i, heading in backwards}
         alike = {bare_name(heading): i for i, heading in backwards}
@@ -132,7 +135,7 @@ class Schema:
         return {role: list(map(place, names)) for role, names in self.chosen.items()}
 
 
-def report_ignored(where: str, headings: Sequence[Any]) -> None:
+def report_ignored(where: str, headings: Sequence[object]) -> None:
     if headings:
         warn(
             f"{where}: ignored the column(s) {', '.join(map(repr, headings))}",

@@ -1,8 +1,8 @@
-"""Files that hold one bare matrix of numbers, as NumPy, pandas, R and MATLAB write them."""
+"""Reads files that hold only a matrix of numbers, as NumPy, pandas, R and MATLAB write them."""
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, suppress
 from itertools import chain, islice
 from pathlib import Path
@@ -16,7 +16,9 @@ from gpmd_envs.files.formats import kind_of, unpacked
 from gpmd_envs.files.table import Reading
 from gpmd_envs.numerics.arrays import Floats
 
-_ROWS = 500  # Rows read at a time, so that a sparse matrix is never dense as a whole.
+# The number of rows that are read at a time, so that a sparse matrix is never held in dense form
+# all at once.
+_ROWS = 500
 # The first bytes of NumPy's files.
 _NPY = b"\x93NUMPY"
 # The most characters that are read as one line.
@@ -27,7 +29,7 @@ def is_matrix(source: object, reading: Reading) -> bool:
     """Whether ``source`` is a file that holds a bare matrix of transition probabilities.
 
     Any .npy file counts. In a text file, each of the first rows must be a probability distribution
-    or all zeros, with no names.
+    or all zeros, and contain no labels.
     """
     if not isinstance(source, str | os.PathLike):
         return False
@@ -64,7 +66,7 @@ def _is_npy(path: Path) -> bool:
         return file.read(len(_NPY)) == _NPY
 
 
-def _pieces(path: Path, reading: Reading, size: int) -> Any:
+def _pieces(path: Path, reading: Reading, size: int) -> Generator[Floats, None, None]:
     if kind_of(path) != "text":
         raise ValueError(f"{path} must be a text file of numbers, or a .npy file")
     with io.TextIOWrapper(unpacked(path), find_encoding(path, reading.encoding)) as file:

@@ -26,7 +26,11 @@ _SCHEMA = Schema("model", _COLUMNS, ("state", "action", "next_state", "probabili
 
 @dataclass(frozen=True)
 class ModelTable:
-    """A model's labels, its start distribution if given, and arrays with one entry per row."""
+    """A model as a table with one transition in each row.
+
+    ``states`` and ``actions`` are the labels, and ``initial`` is the start distribution if one was
+    given. The other arrays have one entry for each transition.
+    """
 
     states: list[Hashable]
     actions: list[Hashable]
@@ -41,7 +45,7 @@ class ModelTable:
 
 
 def is_model(source: object, reading: Reading) -> bool:
-    """Whether a table has next states and their probabilities, which no log has."""
+    """Whether a table holds a model and not a log: it has next states and their probabilities."""
     if is_matrix(source, reading):
         return True
     schema = replace(_SCHEMA, required=("next_state", "probability"), keeps_others=True)
@@ -143,10 +147,11 @@ def _check_rowless(
     line: Ints,
     marks_endings: bool,
 ) -> None:
-    """Check the next states that have no rows of their own.
+    """Check the states that occur in the column of next states, but never in the state column.
 
-    Such a state ends the episode, so a misspelled next state could pass for an ending.
-    ``successor`` and ``line`` cover only the rows that are not marked as terminated.
+    ``rowless`` flags these states. Such a state is treated as terminal, so a misspelled next state
+    could silently end the episode. ``successor`` and ``line`` cover only the rows that are not
+    marked as terminated.
     """
     entries = np.bincount(successor, minlength=len(labels)) * rowless
     ending = np.flatnonzero(entries).tolist()

@@ -21,18 +21,23 @@ _NO_NUMBER = frozenset(("na", "n/a", "#n/a", "<na>", "nan", "null", "\\n", "."))
 class TableRows:
     """A chunk of a table's rows. Its errors name the line that they concern.
 
-    ``parts`` maps each role to its columns, by their headings.
+    ``parts`` maps each role, such as "state" or "reward", to a dict from heading to column. A role
+    may have several columns.
     """
 
     where: str  # The location for error messages, with {} in place of the line number.
     lines: Sequence[int] | Ints
     parts: Mapping[str, Mapping[Any, Column]]
     decimal: str | None
-    typed: bool  # The cells are as someone typed them, and not a program's own values.
-    # Every (heading, column) pair, if the schema keeps columns without a role.
+    # True for the cells of a text file or a workbook, which must be parsed. False for the values in
+    # a data frame, an array or Parquet.
+    typed: bool
+    # All columns of the table as (heading, column) tuples. It is only filled if
+    # ``Schema.keeps_others`` is true.
     whole: Sequence[tuple[Any, Column]] = ()
     categories: Collection[Any] = ()  # The headings of columns that are declared as categories.
-    partitions: Sequence[str] = ()  # The headings by which the rows were split into files.
+    # The headings of the columns by which a Parquet folder is partitioned.
+    partitions: Sequence[str] = ()
 
     def __len__(self) -> int:
         return len(self.lines)

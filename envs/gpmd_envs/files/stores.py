@@ -1,4 +1,4 @@
-"""Tables whose columns hold a program's own values: frames, arrays, tuples and Parquet."""
+"""Reads tables whose cells need no text parsing: data frames, arrays, tuples and Parquet files."""
 
 import re
 from collections import defaultdict
@@ -12,10 +12,12 @@ import numpy as np
 from gpmd_envs.files.formats import damage_named, require_size
 from gpmd_envs.files.header import Schema
 from gpmd_envs.files.rows import Column
+from gpmd_envs.numerics.arrays import Array
 
 # The number of rows that are read at a time.
 _CHUNK_ROWS = 200_000
-# The roles of the cells that follow the required roles in a plain tuple.
+# If a row is a plain tuple, its first cells are the required columns, and any further cells are
+# these columns, in this order.
 _TUPLE_ROLES = ("next_state", "terminated", "truncated")
 
 
@@ -23,12 +25,13 @@ class Store(NamedTuple):
     header: list[Any]
     # Yields chunks of the columns with the given indices.
     chunks: Callable[[list[int]], Iterator[list[Column]]]
-    partitions: Sequence[str] = ()  # The headings by which the rows were split into files.
+    # The headings of the columns by which a Parquet folder is partitioned.
+    partitions: Sequence[str] = ()
     categories: Sequence[Any] = ()  # The headings of columns that are declared as categories.
 
 
 def store_of(source: Any, schema: Schema) -> Store:
-    import narwhals as nw  # Loaded on first use, since a text file needs none of it.
+    import narwhals as nw  # Imported here, because reading a text file does not need it.
 
     frame = nw.from_native(source, pass_through=True)
     if isinstance(frame, nw.DataFrame | nw.LazyFrame):
@@ -51,7 +54,7 @@ def store_of(source: Any, schema: Schema) -> Store:
     return Store(header, chunks, categories=[x for x in header if _is_category(columns[x])])
 
 
-def arrays_in(path: Path) -> dict[str, Any]:
+def arrays_in(path: Path) -> dict[str, Array]:
     with damage_named(path), np.load(path, allow_pickle=False) as file:
         return {name: np.atleast_1d(array) for name, array in file.items()}
 
@@ -67,7 +70,8 @@ def parquet_store(path: Path) -> Store:
             "install 'gpmd-agent[parquet]'"
         ) from None
     with damage_named(path):
-        # A folder has a file for each part, and may hold columns in the names of its subfolders.
+        # A Parquet folder holds several files. With Hive partitioning, the values of some columns
+        # are stored in the names of subfolders, such as week=2.
         folder = dataset.dataset(path, partitioning="hive" if path.is_dir() else None)
         files = sorted(folder.get_fragments(), key=lambda file: _natural_order(file.path))
         # A column that is all null in one file has no type there.
@@ -96,7 +100,7 @@ def parquet_store(path: Path) -> Store:
     return Store(header, chunks, [each.name for each in partitions], categories)
 
 
-def _natural_order(text: str) -> list[Any]:
+def _natural_order(text: str) -> list[int | str]:
     """Return a sort key that compares numbers by value, so that week=2 comes before week=10."""
     return [int(part) if i % 2 else part for i, part in enumerate(re.split(r"(\d+)", text))]
 
@@ -111,7 +115,7 @@ def _frame_store(frame: Any) -> Store:
     return Store(frame.columns, chunks, categories=categories)
 
 
-def _is_category(column: Any) -> bool:
+def _is_category(column: object) -> bool:
     """Whether pandas, polars or Arrow declares the column as categorical."""
     return str(getattr(column, "dtype", "")).lower().startswith(("categor", "enum"))
 

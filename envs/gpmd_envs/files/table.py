@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Generator, Iterator
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from itertools import chain
@@ -43,7 +43,7 @@ class Reading:
 def read_table(
     source: object, schema: Schema, reading: Reading
 ) -> Generator[TableRows, None, None]:
-    """Yield chunks of rows with the columns that ``schema`` knows. An empty table is an error."""
+    """Yield chunks of rows with the columns in ``schema``. An empty table raises an error."""
     path = Path(source) if isinstance(source, str | os.PathLike) else None
     kind = kind_of(path) if path else None
     name = name_of(source, schema.kind)
@@ -113,7 +113,9 @@ def _typed(grid: Grid, schema: Schema, reading: Reading) -> Iterator[TableRows]:
         yield TableRows(f"{grid.name}, line {{}}", lines, parts, decimal, True, whole)
 
 
-def _parts(places: Places, header: list[Any], columns: Any) -> dict[str, dict[Any, Column]]:
+def _parts(
+    places: Places, header: list[Any], columns: Mapping[int, Column] | Sequence[Column]
+) -> dict[str, dict[Any, Column]]:
     return {role: {header[i]: columns[i] for i in found} for role, found in places.items()}
 
 

@@ -1,4 +1,7 @@
-"""Finds the cells that calamine wrongly reads as empty: errors, formulas and merged cells."""
+"""Finds the workbook cells that the calamine library wrongly reads as empty.
+
+These are cells with an error, formulas without a stored value, and merged cells.
+"""
 
 import re
 import zipfile
@@ -11,11 +14,13 @@ from pathlib import Path
 from typing import IO, Any
 from xml.etree.ElementTree import Element, fromstring, iterparse
 
+from python_calamine import CalamineSheet
+
 Place = tuple[int, int]  # Row and column, from 0.
 _UNCALCULATED = "a formula with no stored value; open the workbook in a spreadsheet and save it"
 _SUSPECT = re.compile(rb"""t=["']e["']|<(?:\w+:)?f[ >/]|:formula=|-spanned=|["']error["']""")
-# An ODS file can repeat a cell over a range. At most this many repeats of a faulty cell are
-# recorded.
+# An ODS file can repeat a cell over a range. At most this many repeats of a cell that holds an
+# error or an uncalculated formula are recorded.
 _MOST_REPEATS = 10_000
 
 
@@ -30,7 +35,7 @@ class Remarks:
     merged: list[tuple[Place, Place]] = field(default_factory=list)
 
     def mark_faults(self, rows: list[list[Any]]) -> None:
-        """Put an ``Unreadable`` in each faulty cell, and extend ``rows`` to reach it if needed."""
+        """Put an ``Unreadable`` in each cell of ``faults``, and enlarge ``rows`` if needed."""
         height = max([len(rows), *(row + 1 for row, _ in self.faults)])
         width = max([*map(len, rows[:1]), 0, *(column + 1 for _, column in self.faults)])
         rows += ([] for _ in range(height - len(rows)))
@@ -49,8 +54,8 @@ class Remarks:
                     rows[row][column] = rows[top][left]
 
 
-def remarks_on(path: Path, sheet: Any) -> Remarks:
-    """Return the faulty and the merged cells of ``sheet``, which is a calamine sheet.
+def remarks_on(path: Path, sheet: CalamineSheet) -> Remarks:
+    """Return the unreadable cells and the merged ranges of ``sheet``.
 
     For Excel's formats, calamine itself reports the merged cells.
     """
@@ -76,7 +81,7 @@ def _letters(number: int) -> str:
     return _letters((number - 1) // 26) + chr(65 + (number - 1) % 26) if number else ""
 
 
-def _error(code: Any) -> str:
+def _error(code: object) -> str:
     return f"the error {code}; correct it, or clear it"
 
 
@@ -173,5 +178,5 @@ def _is_suspect(file: IO[bytes]) -> bool:
 
 
 def _plain(element: Element) -> dict[str, str]:
-    """The attributes, without their namespaces."""
+    """Return the attributes of an XML element, without their namespaces."""
     return {key.rpartition("}")[2]: value for key, value in element.items()}

@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from secrets import token_hex
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 
@@ -40,8 +40,8 @@ def replacing(path: PathLike) -> Iterator[BinaryIO]:
         draft.unlink(missing_ok=True)
 
 
-def write_csv(path: PathLike, header: Sequence[Any], rows: Iterable[Iterable[Any]]) -> None:
-    """Write UTF-8 with an apostrophe before any text that a spreadsheet would run."""
+def write_csv(path: PathLike, header: Sequence[object], rows: Iterable[Iterable[object]]) -> None:
+    """Write a UTF-8 CSV file, with an apostrophe before text that would run as a formula."""
     with replacing(path) as file:
         text = io.TextIOWrapper(file, "utf-8", newline="", write_through=True)
         writer = csv.writer(text)
@@ -50,21 +50,21 @@ def write_csv(path: PathLike, header: Sequence[Any], rows: Iterable[Iterable[Any
         text.detach()
 
 
-def write_records(path: PathLike, records: Sequence[Mapping[str, Any]]) -> None:
+def write_records(path: PathLike, records: Sequence[Mapping[str, object]]) -> None:
     """Write a CSV file with a row for each record, and a column for every key of any record."""
     header = list(dict.fromkeys(key for record in records for key in record))
     write_csv(path, header, ([record.get(key) for key in header] for record in records))
 
 
-def write_json(path: PathLike, content: Any) -> None:
+def write_json(path: PathLike, content: object) -> None:
     with replacing(path) as file:
         file.write(f"{strict_json(content)}\n".encode())
 
 
-def strict_json(content: Any) -> str:
+def strict_json(content: object) -> str:
     """JSON that any parser accepts: infinite and undefined numbers become ``null``."""
 
-    def plain(value: object) -> Any:
+    def plain(value: object) -> object:
         if isinstance(value, Mapping):
             return {str(key): plain(item) for key, item in value.items()}
         if isinstance(value, np.ndarray | np.generic):
@@ -79,7 +79,7 @@ def strict_json(content: Any) -> str:
 def label_text(label: Hashable) -> str:
     """Return a state or an action as text for files. A ``Dict`` value is written as a dict."""
 
-    def shaped(value: object) -> Any:
+    def shaped(value: object) -> object:
         if not isinstance(value, tuple):
             return value
         named = all(isinstance(x, tuple) and len(x) == 2 and isinstance(x[0], str) for x in value)
@@ -93,6 +93,6 @@ def unguarded(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
 
 
-def _guarded(cell: object) -> Any:
+def _guarded(cell: object) -> object:
     risky = isinstance(cell, str) and _FORMULA.match(cell) and not _NUMBER.fullmatch(cell)
     return f"'{cell}" if risky else cell
