@@ -15,6 +15,7 @@ from gpmd_envs.files.model_table import ModelTable
 from gpmd_envs.models.model import Arguments
 from gpmd_envs.models.outcomes import PAIR_BYTES
 from gpmd_envs.models.rows import from_table
+from gpmd_envs.numerics.arrays import Ints
 from gpmd_envs.progress import progress_lines, report_progress
 
 # The default limit on the number of reachable states.
@@ -22,7 +23,7 @@ MOST_STATES = 1_000_000
 
 
 def from_function(
-    outcomes: Callable[[Any, Any], Any], initial: Any, actions: Any, limit: int
+    outcomes: Callable[[Any, Any], Iterable[Any]], initial: Any, actions: Any, limit: int
 ) -> Arguments:
     starts = initial if isinstance(initial, Mapping) else {initial: 1.0}
     listed = actions if callable(actions) else lambda _, same=list(actions): same
@@ -35,7 +36,7 @@ def from_function(
 def from_toy_text(P: Mapping[Any, Any]) -> Arguments:
     """Read a table in which ``P[state][action]`` lists outcomes. It has no start distribution."""
 
-    def actions(state: Any) -> Iterable[Any]:
+    def actions(state: Hashable) -> Iterable[Hashable]:
         choices = P.get(state, ())
         return choices if isinstance(choices, Mapping) else range(len(choices))
 
@@ -43,9 +44,9 @@ def from_toy_text(P: Mapping[Any, Any]) -> Arguments:
 
 
 def _explored(
-    outcomes: Callable[[Any, Any], Any],
-    starts: list[Any],
-    actions: Callable[[Any], Any],
+    outcomes: Callable[[Any, Any], Iterable[Any]],
+    starts: list[Hashable],
+    actions: Callable[[Any], Iterable[Hashable]],
     limit: float,
 ) -> ModelTable:
     """Find the reachable states by breadth-first search, and return their outcomes.
@@ -113,7 +114,7 @@ def _explored(
     )
 
 
-def _ordered(found: Mapping[Any, int]) -> tuple[list[Any], Any]:
+def _ordered(found: Mapping[Any, int]) -> tuple[list[Any], Ints]:
     """Return the labels in their final order, and a map from old indices to new indices.
 
     The labels are sorted if they are all integers or tuples of integers. Otherwise they stay in the

@@ -10,7 +10,7 @@ from gpmd_envs.numerics.linear import lookahead
 
 
 class Graph:
-    """The transitions open to policies whose action probabilities lie within given bounds.
+    """The graph of possible transitions, for policies with bounds on their action probabilities.
 
     ``lower`` and ``upper`` are the bounds, each of shape (S, A). A "pair" is a state and an action,
     and sets of pairs are boolean masks of shape (S, A).
@@ -20,13 +20,13 @@ class Graph:
         self.dynamics = dynamics
         self.lower = lower
         self.upper = upper
-        # A pair without outcomes ends the episode.
+        # A state-action pair without outcomes ends the episode.
         self.empty = (np.diff(dynamics.indptr) == 0).reshape(upper.shape)
         self.allowed = (upper > 0) & ((lower > 0) | (lower.sum(axis=1, keepdims=True) < 1 - 1e-12))
         self._into = transposed(dynamics.indptr, dynamics.targets, len(upper) + 1)
 
     def entering(self, targets: Bools) -> Bools:
-        """Return the pairs that may lead to one of ``targets`` in one step.
+        """Return the state-action pairs that may lead to one of ``targets`` in one step.
 
         ``targets`` is a mask of shape (S + 1,), whose last entry stands for the end of the episode.
         """
@@ -41,16 +41,18 @@ class Graph:
         )
 
     def closed_pairs(self, pairs: Bools, endings: bool = False) -> Bools:
-        """Return the largest subset of ``pairs`` within which a policy can stay forever.
+        """Return the largest subset of the state-action ``pairs`` that a policy can use forever.
 
-        With ``endings``, the policy may also leave the subset by ending the episode.
+        A policy that takes only these pairs never reaches a state where it needs another pair. With
+        ``endings``, the policy may also leave the subset by ending the episode.
         """
         return self.closed_pairs_in_order(pairs, endings)[0]
 
     def closed_pairs_in_order(self, pairs: Bools, endings: bool) -> tuple[Bools, Ints]:
-        """Return ``closed_pairs``, and the states that have no closed pair, in order of removal.
+        """Return the result of ``closed_pairs``, and the states that it leaves without an action.
 
-        A state comes after the removed states that it cannot avoid reaching. Without ``endings``,
+        The search removes those states one by one, and they are returned in that order. A state
+        therefore comes after the removed states that it cannot avoid reaching. Without ``endings``,
         the list also holds the index S, which stands for the end of the episode.
         """
         safe = pairs & self.allowed & (endings | ~self.empty)
@@ -62,11 +64,11 @@ class Graph:
         return safe & alive[:-1, None], removed
 
     def components(self, pairs: Bools) -> tuple[Ints, Bools]:
-        """Find the maximal end components within ``pairs``.
+        """Find the maximal end components that use only the state-action ``pairs``.
 
         An end component is a set of states in which a policy can stay forever, and reach every
         state from every other. Returns each state's component, or −1 if it is in none, and the
-        pairs that never leave their component.
+        state-action pairs that never leave their component.
         """
         while True:
             pairs = self.closed_pairs(pairs)
@@ -79,7 +81,7 @@ class Graph:
         return np.full(len(pairs), -1), pairs
 
     def surely_ending(self) -> tuple[Bools, Floats]:
-        """Return the pairs after which some policy still ends the episode with probability 1.
+        """Return the state-action pairs after which some policy is sure to end the episode.
 
         Also returns the fewest steps from each state to an ending through these pairs. The number
         is infinite if no policy is sure to end.
@@ -110,9 +112,10 @@ def closed_classes(dynamics: Dynamics, policy: Floats) -> Ints:
 
 
 def _strong_components(dynamics: Dynamics, pairs: Bools) -> tuple[Ints, Bools]:
-    """Return each state's strongly connected component in the graph of ``pairs``.
+    """Return each state's strongly connected component if only ``pairs`` may be taken.
 
-    Also returns a mask of the pairs that may leave their state's component.
+    ``pairs`` is an (S, A) mask of state-action pairs. The second result flags those of them that
+    may leave their state's component.
     """
     firsts = np.arange(0, pairs.size + 1, pairs.shape[1])
     labels, leaves = labelled(firsts, dynamics.indptr, dynamics.targets, pairs.ravel())
@@ -125,10 +128,10 @@ def _remove_dead_ends(
 ) -> Ints:
     """Remove the states that cannot avoid a removed state, and return all removed states.
 
-    The search runs backwards from the states that are not ``alive``. A pair that may lead to a
-    removed state is no longer ``safe``. A state is removed once the caps of its safe actions add up
-    to less than 1, or once an unsafe action has a positive floor. ``safe`` and ``alive`` are
-    updated in place.
+    The search runs backwards from the states that are not ``alive``. A state-action pair that may
+    lead to a removed state is no longer ``safe``. A state is removed once the upper bounds on the
+    probabilities of its safe actions add up to less than 1, or once an unsafe action has a positive
+    lower bound (``floored``). ``safe`` and ``alive`` are updated in place.
     """
     actions = len(upper) // (len(alive) - 1)
     room = np.zeros(len(alive))
@@ -157,9 +160,10 @@ def _remove_dead_ends(
 
 @kernel
 def _distances(indptr: Ints, sources: Ints, pairs: Bools, ends: Bools) -> Floats:
-    """Return the fewest steps through ``pairs`` from each state to one of ``ends``.
+    """Return the fewest steps from each state to one of the states that ``ends`` flags.
 
-    This is a breadth-first search on the transposed graph.
+    Only the state-action pairs that ``pairs`` flags may be taken. This is a breadth-first search on
+    the transposed graph.
     """
     states = len(ends) - 1
     steps = np.empty(states + 1)

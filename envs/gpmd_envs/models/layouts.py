@@ -1,4 +1,4 @@
-"""The three orders in which people keep the axes of a dense array of transitions."""
+"""Handles the three common orders of the axes of a dense array of transition probabilities."""
 
 from typing import Any
 
@@ -21,8 +21,9 @@ def layout_of(transitions: object, given: str | None, usual: str, stated: bool =
 
     The shape decides, unless all three axes are equally long. In that case, a layout fits if its
     rows of probabilities add up to 1. If several layouts fit and give different models, this raises
-    an error. The exception is a caller whose name implies the ``usual`` layout, such as
-    ``from_toolbox``. It passes ``stated``, and gets the usual layout if that fits.
+    an error. There is one exception. A caller such as ``from_toolbox``, whose input conventionally
+    has the ``usual`` layout, passes ``stated=True``. The usual layout is then chosen whenever it
+    fits.
     """
     if given is not None:
         return one_of("layout", given, list(_AXES))

@@ -12,17 +12,18 @@ from gpmd_envs.files.table import Reading
 from gpmd_envs.models.layouts import as_sas, layout_of
 from gpmd_envs.models.model import Arguments
 from gpmd_envs.models.outcomes import Outcomes
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Array, Floats
 from gpmd_envs.warnings import ReadingWarning
 
-# The files of rewards and starts that ICU-Sepsis publishes beside its transitions.
+# ICU-Sepsis publishes its model as three files. This maps the name of the transitions' file to the
+# names of the files with the rewards and the start distribution.
 _BESIDE = {
     "transitionFunction": ("rewardFunction", "initialStateDistribution"),
     "tx_mat": ("r_mat", "d_0"),
 }
 
 
-def from_matrix_files(source: Any, rewards: Any, initial: Any, reading: Reading) -> Arguments:
+def from_matrix_files(source: Any, rewards: object, initial: object, reading: Reading) -> Arguments:
     path = Path(source)
     given = [rewards, initial]
     stem, dot, suffixes = path.name.partition(".")
@@ -50,7 +51,7 @@ def from_matrix_files(source: Any, rewards: Any, initial: Any, reading: Reading)
     }
 
 
-def _shaped(rewards: Floats, transitions: Any) -> Floats:
+def _shaped(rewards: Floats, transitions: Array | sparse.csr_array) -> Floats:
     """Reshape a single row or column with one reward for each state-action pair to (S, A)."""
     pairs = transitions.shape[0]
     states = transitions.shape[-1]

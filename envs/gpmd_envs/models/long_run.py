@@ -1,19 +1,19 @@
 """The undiscounted long run of one policy: total reward, average reward and visits."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from gpmd_envs.models.graph import closed_classes
-from gpmd_envs.numerics.arrays import Bools, Floats
+from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.linear import policy_values
 
 # The number of power-iteration steps that find an often visited state in each recurrent class.
 _SETTLING = 30
-# States that take more steps than this to leave, on average, count as closed in the long run.
+# If the chain stays in a set of states for more than this many steps on average, the set is treated
+# as a closed (recurrent) class.
 _LONGEST_STAY = 1e10
 # The mean horizon of the discounting in ``NearlyClosed``. The relative rounding error is about
 # 1e-16 times this horizon.
@@ -33,10 +33,11 @@ class LongRun:
         self.recurrent = self.classes >= 0
         self._transient_policy = policy * ~self.recurrent[:, None]
 
-    def total(self, r_pi: Floats, at_rest: Any = 0.0) -> Floats:
+    def total(self, r_pi: Floats, at_rest: Array | float = 0.0) -> Floats:
         """Return each state's expected total of ``r_pi`` until a closed class is entered.
 
-        The value ``at_rest`` of the state in which the class is entered is added once.
+        On entering a closed (recurrent) class at state s, the chain collects the terminal value
+        ``at_rest[s]`` once. ``at_rest`` may also be one number for all states.
         """
         return policy_values(
             self.dynamics, self._transient_policy, np.where(self.recurrent, at_rest, r_pi), 1.0
@@ -65,7 +66,10 @@ class LongRun:
         return self.total(np.zeros(len(x)), means)
 
     def visits(self, initial: Floats) -> tuple[Floats, Floats]:
-        """Return the expected visits to transient states, and recurrent states' long-run shares."""
+        """Return each state's expected number of visits, and its long-run fraction of the time.
+
+        The first array is zero for recurrent states, and the second is zero for transient states.
+        """
         visits = Chain.of(self.dynamics, self._transient_policy, 1.0).visits(initial)
         entered = np.bincount(self.classes + 1, visits)[self.classes + 1]
         return visits * ~self.recurrent, entered * self.stationary
@@ -94,7 +98,11 @@ class LongRun:
         return Chain.of(self.dynamics, self.policy * self.recurrent[:, None], 1.0)
 
     def is_well_posed(self) -> bool:
-        """Whether every state reaches a reference state soon enough for floating-point accuracy."""
+        """Whether the long-run equations can be solved accurately in floating point.
+
+        That requires every state to reach one of the ``_reference_states`` (one state in each
+        closed class) within ``_LONGEST_STAY`` steps on average.
+        """
         away = ~self._reference_states
         gamma = 1 - 0.01 / _LONGEST_STAY
         steps = policy_values(
@@ -124,11 +132,11 @@ class LongRun:
 
 
 class NearlyClosed(LongRun):
-    """The long run of a policy that leaves some states too rarely for floating point to tell.
+    """The long run of a policy that leaves some set of states too rarely for floating point.
 
-    This can happen without any small probability: a full store may empty only after a long run of
-    busy days. Long-run means are replaced by discounted means over about ``_HORIZON`` steps, so
-    such sets of states count as closed.
+    This can happen without any small probability: for example, a full inventory may empty only
+    after very many days of high demand in a row. Long-run means are replaced by discounted means
+    over about ``_HORIZON`` steps, so such sets of states count as closed.
     """
 
     def limit(self, x: Floats) -> Floats:

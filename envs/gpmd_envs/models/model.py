@@ -1,8 +1,9 @@
 """A finite Markov decision process, stored sparsely and checked once.
 
 There are S states and A actions. Taking an action draws an outcome: a successor, a reward, and
-whether the episode ends. An ending belongs to the transition; a *terminal* state is shorthand for
-"every transition into it ends". There is no reward or penalty afterwards.
+whether the episode ends. Termination is a property of the transition, and a *terminal* state is a
+state for which every transition into it ends the episode. There is no reward or penalty after an
+episode ends.
 """
 
 from collections.abc import Hashable, Sequence
@@ -24,12 +25,15 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.dynamics import Dynamics
 from gpmd_envs.numerics.simulator import TableSimulator
 
-# The constructor's keyword arguments. Every source of a model is converted to these.
+# The constructor's keyword arguments. Every input format of a model is converted to these.
 Arguments = dict[str, Any]
 
 
 class Model:
-    """The checked arrays. ``TabularMDP`` describes the arguments, and adds the other sources."""
+    """The validated arrays of a finite MDP.
+
+    The subclass ``TabularMDP`` documents the arguments, and adds constructors for other formats.
+    """
 
     must_end = False
     durations: Floats | None = None
@@ -67,7 +71,8 @@ class Model:
                 f"state {self.states[int(stuck.argmax())]!r} has no available action; "
                 "give it one, or mark it as terminal"
             )
-        # A policy needs a valid row in terminal states too, although it is never used.
+        # A policy table needs a valid distribution in terminal states too, although that
+        # distribution is never used.
         self.available[self.terminal] = True
         self.playable = self.available & ~self.terminal[:, None]
         self.initial = self._checked_start(initial)
@@ -84,7 +89,7 @@ class Model:
 
     @property
     def transitions(self) -> sparse.csr_array:
-        """A sparse (S·A, S) copy of the probabilities, including those of steps that end."""
+        """A sparse (S·A, S) copy of the probabilities, including terminating transitions."""
         held = self.outcomes
         shape = (self.rewards.size, self.n_states)
         matrix = sparse.csr_array(
@@ -103,7 +108,7 @@ class Model:
 
     @cached_property
     def fingerprint(self) -> int:
-        """A checksum of the dynamics and the rewards, which are rounded to float32 for it."""
+        """A checksum of the dynamics and the rewards, after rounding them to float32."""
         checksum = crc32(self.dynamics.targets.data, crc32(self.dynamics.indptr.data))
         for numbers in (self.dynamics.probabilities, self.rewards.ravel()):
             for start in range(0, numbers.size, 1 << 20):
@@ -126,7 +131,8 @@ class Model:
                 and each row is then renormalized.
             gamma: The discount, from 0 to 1.
             charge: A penalty that is subtracted from the reward of every step, as one number or one
-                for each state. With τh(π(s)), the result is the regularized value V_τ.
+                for each state. If it is the regularizer's penalty τh(π(s)), the result is the
+                regularized value V_τ.
 
         Returns:
             The values, of shape (S,). At γ = 1, a value is infinite if the policy may gain or lose
@@ -187,11 +193,12 @@ class Model:
         return self._like(replace(self.outcomes, rewards=None), rewards)
 
     def discounted_by_time(self, gamma: float) -> tuple["Model", float]:
-        """Return a model without durations and a discount per step, which give the same values.
+        """Return an equivalent model without durations, and its discount per step.
 
-        ``gamma`` is the discount per unit of time. The returned discount belongs to the shortest
-        step. A longer step makes up for its extra discounting with a probability of ending the
-        episode.
+        ``gamma`` is the discount per unit of time. The returned discount is ``gamma`` to the power
+        of the shortest duration. A longer step needs more discounting than that, so it ends the
+        episode with a probability that supplies the missing factor. The values are therefore
+        unchanged.
         """
         assert self.durations is not None
         discounts = (gamma**self.durations).ravel()
@@ -226,7 +233,7 @@ class Model:
                 f"the policy in state {self.states[int(valid.argmin())]!r} is not a probability "
                 "distribution that gives some probability to an available action"
             )
-        # Unavailable actions are masked out, as they would be in play.
+        # Unavailable actions are masked out, as they are when the policy acts.
         return usable / np.where(self.terminal, 1.0, total)[:, None]
 
     def _checked_durations(self, durations: ArrayLike) -> Floats:
@@ -313,7 +320,7 @@ class Model:
 
 
 def pair_name(mdp: Model, pair: int) -> str:
-    """Return the words by which messages refer to a pair of a state and an action."""
+    """Describe the state-action pair with the index ``pair`` = s·A + a, for an error message."""
     state, action = divmod(int(pair), mdp.n_actions)
     return f"state {mdp.states[state]!r}, action {mdp.actions[action]!r}"
 

@@ -13,22 +13,26 @@ from gpmd_envs.checks import require_memory
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, in_pieces
 from gpmd_envs.warnings import ReadingWarning
 
-PAIR_BYTES = 40.0  # The bytes that a model and its solver need for each pair, besides its outcomes.
+# The bytes that a model and its solver need for each state-action pair, in addition to the memory
+# for the pair's outcomes.
+PAIR_BYTES = 40.0
 
 
 @dataclass(frozen=True)
 class Outcomes:
-    """Outcomes ``indptr[i]:indptr[i + 1]`` belong to pair ``i = state * A + action``.
+    """The possible outcomes of all state-action pairs, as compressed sparse rows.
 
-    A successor may be listed more than once, with different rewards or endings.
+    The outcomes ``indptr[i]:indptr[i + 1]`` belong to the pair with the index
+    ``i = state * A + action``. A pair may have the same successor in several outcomes, which differ
+    in their reward or in whether they end the episode.
     """
 
     shape: tuple[int, int]
     indptr: Ints
     successors: Ints
     probabilities: Floats
-    rewards: Floats | None = None  # None where the reward depends on the pair alone.
-    ends: Bools | None = None  # None where only terminal states end an episode.
+    rewards: Floats | None = None  # None if rewards depend only on the state and the action.
+    ends: Bools | None = None  # None if only terminal states end an episode.
 
     @classmethod
     def from_rows(
@@ -77,14 +81,17 @@ class Outcomes:
 
     @property
     def pairs(self) -> Ints:
-        """The pair of each outcome."""
+        """For each outcome, the index s·A + a of its state-action pair."""
         return np.repeat(np.arange(len(self.indptr) - 1), np.diff(self.indptr))
 
-    def pair_of(self, outcome: Any) -> int:
+    def pair_of(self, outcome: int | np.integer[Any]) -> int:
         return int(np.searchsorted(self.indptr, outcome, side="right")) - 1
 
     def total(self, values: Array) -> Floats:
-        """Sum ``values``, which has one entry per outcome, over each pair. The shape is (S·A,)."""
+        """Sum ``values``, which has one entry per outcome, within each state-action pair.
+
+        The result has the shape (S·A,).
+        """
         sums = np.zeros(len(self.indptr) - 1)
         listed = np.diff(self.indptr) > 0
         if len(values):
@@ -92,7 +99,11 @@ class Outcomes:
         return sums
 
     def only_endings(self, starts: Bools) -> Bools:
-        """The states that only mark an ending and are never played, such as FrozenLake's holes."""
+        """Flag the states in which no action is ever taken, such as FrozenLake's holes.
+
+        Such a state is not among the ``starts``, and is entered only by terminating transitions.
+        All its own outcomes are terminating self-loops with zero reward.
+        """
         assert self.ends is not None
         state = self.pairs // self.shape[1]
         idle = self.ends & (self.successors == state) & (self.rewards == 0)
@@ -101,7 +112,7 @@ class Outcomes:
         return ~played
 
     def within(self, used: Bools) -> "Outcomes":
-        """Drop the outcomes of unused pairs, and those of probability zero."""
+        """Drop outcomes of probability 0, and all outcomes of state-action pairs not in ``used``."""
         if used.all() and self.probabilities.all():
             return self
         widths = np.diff(self.indptr) * used.ravel()
@@ -119,7 +130,10 @@ class Outcomes:
         )
 
     def normalized(self, used: Bools, name: Callable[[int], str]) -> "Outcomes":
-        """Check the probabilities of the ``used`` pairs, and renormalize rows that were rounded."""
+        """Check that the probabilities of each ``used`` state-action pair add up to 1.
+
+        Probabilities that miss 1 only because they were rounded are renormalized.
+        """
         if self.probabilities.size and not self.probabilities.min() >= 0:
             bad = np.argmin(self.probabilities >= 0)
             raise ValueError(
@@ -149,7 +163,11 @@ class Outcomes:
         return replace(self, probabilities=self.probabilities / sums.repeat(np.diff(self.indptr)))
 
     def _rounded(self, error: Floats) -> Bools:
-        """Whether each pair's sum is off by only 0.001, or by rounding to two or three decimals."""
+        """Whether rounding explains each state-action pair's ``error``, its sum's distance from 1.
+
+        An error of up to 0.001 is always accepted. A larger error is accepted if the probabilities
+        are written with two or three decimals, and rounding to those decimals could cause it.
+        """
         explained = error <= 1.001e-3
         for unit in () if explained.all() else (1e-2, 1e-3):
             digits = self.probabilities / unit

@@ -11,7 +11,7 @@ import numpy as np
 from gpmd_envs.models.graph import Graph, leading_to
 from gpmd_envs.models.model import Arguments, Model
 from gpmd_envs.models.outcomes import Outcomes
-from gpmd_envs.numerics.arrays import Bools, Floats, Ints, row_sums
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, row_sums
 from gpmd_envs.warnings import ReadingWarning
 
 _SUPPORTED = (
@@ -19,8 +19,8 @@ _SUPPORTED = (
 )
 
 
-def from_storm(model: Any, formula: Any) -> Arguments:
-    """Return the arguments of the model. Action a of a state is Storm's a-th choice there."""
+def from_storm(model: Any, formula: object) -> Arguments:
+    """Return the arguments for ``Model``. Action a of a state is Storm's a-th choice there."""
     import stormpy
 
     if int(stormpy.__version__.partition(".")[0]) < 2:
@@ -64,7 +64,7 @@ def from_storm(model: Any, formula: Any) -> Arguments:
     else:
         rewards[state, action] = _rewards(model, formula, state)
     # An initial state that is already terminal gets one step that ends the episode. For a
-    # probability, this step earns 1 if the state is a goal.
+    # probability query (P=?), this step earns 1 if the state is a goal.
     reached = initial & terminal
     rewards[reached] = goal[reached, None] * by_chance
     terminal[reached] = False
@@ -100,7 +100,7 @@ def _compressed_rows(model: Any) -> tuple[Ints, Ints, Ints, Floats]:
         with tarfile.open(path) as archive:
             members = {member.name: member for member in archive}
 
-        def read(name: str, dtype: str) -> Any:
+        def read(name: str, dtype: str) -> Array:
             member = members[f"{name}.bin"]
             return np.fromfile(path, dtype, member.size // 8, offset=member.offset_data)
 
@@ -116,7 +116,7 @@ def _compressed_rows(model: Any) -> tuple[Ints, Ints, Ints, Floats]:
         )
 
 
-def _with_finite_values(model: Model, formula: Any, sign: float) -> Arguments:
+def _with_finite_values(model: Model, formula: object, sign: float) -> Arguments:
     """Return the arguments that exclude states and actions whose expected reward is infinite.
 
     In Storm, a policy that may miss the goal has an infinite reward. A minimum is therefore taken
@@ -153,7 +153,7 @@ def _check_kind(model: Any) -> None:
         raise ValueError("from_storm takes a model of floats, with no parameters or intervals")
 
 
-def _operator(formula: Any) -> Any:
+def _operator(formula: object) -> Any:
     """Return the operator formula from a property, a list of one property, a formula or text."""
     import stormpy
     from stormpy import logic
@@ -200,7 +200,7 @@ def _states(model: Any, condition: Any) -> Bools:
     return flags
 
 
-def _rewards(model: Any, formula: Any, state: Any) -> Floats:
+def _rewards(model: Any, formula: Any, state: Ints) -> Floats:
     """Return the reward of each choice. ``state`` holds the state that each choice belongs to."""
     if not formula.is_reward_operator_formula:
         return np.ones(len(state))

@@ -1,4 +1,4 @@
-"""Views of a model: they share its arrays, but some of their outcomes lead elsewhere."""
+"""Views of a model: shallow copies in which some transitions lead to other next states."""
 
 from copy import copy
 
@@ -12,7 +12,10 @@ from gpmd_envs.numerics.dynamics import Dynamics
 
 
 def redirected(mdp: Model, targets: Ints) -> Model:
-    """Return a view whose outcomes lead to ``targets``, where ``n_states`` stands for an ending."""
+    """Return a view of ``mdp`` in which outcome k leads to the state ``targets[k]``.
+
+    The target ``n_states`` stands for the end of the episode.
+    """
     view = copy(mdp)
     view.dynamics = mdp.dynamics._replace(targets=targets.astype(np.uint32), endless=False)
     return view
