@@ -1,8 +1,10 @@
 """Random bits, and alias tables (Walker's method) that turn 32 random bits into one draw.
 
-A table has a row for each distribution and a cell for each of its outcomes. A cell's 32-bit entry
-holds a threshold in its high bits and the alias in its low bits. The error in a probability is
-therefore at most about 2⁻³⁰ times the length of its row.
+A table has a row for each distribution and a cell for each of its outcomes. A draw picks a cell of
+the row uniformly. It then returns either that cell's outcome or a second outcome, the cell's
+*alias*, depending on a threshold. A cell's 32-bit entry holds the threshold in its high bits and
+the alias in its low bits. The error in a probability is therefore at most about 2⁻³⁰ times the
+length of its row.
 
 Random bits are a hash (SplitMix64) of a stream and a position in that stream. Results therefore do
 not depend on the number of threads, or on how the work is divided into calls.
@@ -21,8 +23,8 @@ _LOW = uint64(0xFFFFFFFF)
 # The number of bits in half of a 64-bit word.
 HALF = uint64(32)
 _GOLDEN = uint64(0x9E3779B97F4A7C15)
-# A row is packed into one 64-bit word. The row's width takes this many low bits, and the index of
-# its first cell takes the remaining high bits.
+# The location of an alias table's row is packed into one 64-bit word. The row's width (its number
+# of cells) takes this many low bits, and the index of its first cell takes the remaining high bits.
 _WIDTH_BITS = uint64(24)
 # The mask that extracts the width from a packed row.
 _WIDTH = uint64(0xFFFFFF)
@@ -80,9 +82,9 @@ def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None
     """Draw ``cells[i]`` from the packed row ``rows[i]``, using the 32 random bits in ``bits[i]``.
 
     ``found`` is scratch space. The random bits are multiplied by the row's width. The upper half of
-    the product selects a column, and the lower half is a height to compare with that column's
-    threshold. The table look-ups have a separate loop, so that their cache misses overlap and the
-    arithmetic in the other loops vectorizes.
+    the product selects a cell of the row. The lower half is compared with that cell's threshold, to
+    choose between the cell and its alias. The table look-ups have a separate loop, so that their
+    cache misses overlap and the arithmetic in the other loops vectorizes.
 
     An empty row (the word 0) gives an arbitrary valid cell, which the caller must ignore.
     """
@@ -101,7 +103,11 @@ def draw(alias: Alias, rows: Ints, bits: Ints, found: Ints, cells: Ints) -> None
 
 @kernel
 def _build(indptr: Ints, probabilities: Floats, widest: int, mask: int, entries: Ints) -> None:
-    """Vose's construction: top up each short column from a tall one."""
+    """Fill ``entries`` with the alias table of each row, by Vose's method.
+
+    An outcome's height is its probability times the row's width. Each cell whose height is below 1
+    takes the missing mass from an outcome whose height is at least 1, which becomes its alias.
+    """
     height = np.empty(widest)
     short = np.empty(widest, np.int64)
     tall = np.empty(widest, np.int64)
@@ -111,7 +117,7 @@ def _build(indptr: Ints, probabilities: Floats, widest: int, mask: int, entries:
         shorts = talls = 0
         for k in range(width):
             height[k] = probabilities[first + k] * width
-            entries[first + k] = k  # A full column is its own alias.
+            entries[first + k] = k  # A cell that needs no alias points to itself.
             short[shorts] = tall[talls] = k
             shorts += height[k] < 1.0
             talls += height[k] >= 1.0

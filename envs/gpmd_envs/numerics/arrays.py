@@ -19,7 +19,7 @@ _PIECE = 1 << 22  # The number of entries that ``in_pieces`` copies at a time.
 _ROWS_AT_A_TIME = 50_000
 
 
-def in_pieces(array: Any, dtype: DTypeLike, keep: Bools | None = None) -> Any:
+def in_pieces(array: Array, dtype: DTypeLike, keep: Bools | None = None) -> Array:
     """Copy ``array``, or only the entries where ``keep`` is true, in small pieces.
 
     A single NumPy call that fills a gigabyte of fresh memory could delay Ctrl-C for seconds.
@@ -41,7 +41,7 @@ def padded(table: Floats, rows: int) -> Floats:
     return np.concatenate([table, np.zeros((rows - len(table), *table.shape[1:]))])
 
 
-def row_sums(table: Any) -> Floats:
+def row_sums(table: Array) -> Floats:
     """Return the sum of each row. For short rows, ``einsum`` is much faster than ``sum``."""
     return np.einsum("ij->i", table, dtype=float)
 

@@ -46,8 +46,8 @@ class Chain(NamedTuple):
     def relax(self, r_pi: Floats, v: Floats, passes: int = 1) -> Floats:
         """Return ``v`` moved towards the policy's values by symmetric Gauss-Seidel passes.
 
-        Each pass goes down through the states and then back up, so that values propagate along a
-        line of states in either direction.
+        Each pass goes down through the states and then back up, so that values propagate both to
+        lower-numbered and to higher-numbered states.
         """
         gain = 1 / self.diagonal
         rounding = ROUNDING * np.abs(v).max()
@@ -62,8 +62,8 @@ class Chain(NamedTuple):
 
         The method is not guaranteed to converge. Each of the ``passes`` goes through the states in
         one direction. Most passes run against the direction of the transitions, because values
-        propagate that way. Where transitions go both ways, values only diffuse, so each update is
-        enlarged.
+        propagate that way. Where transitions go both ways, values spread slowly, as in a diffusion,
+        so each update is multiplied by a relaxation factor above 1.
         """
         gain = np.empty(len(v))
         downward = _plan(self, gain)
@@ -123,7 +123,7 @@ class Chain(NamedTuple):
         return np.maximum(self._reversed().solve(initial, initial, 0.0), 0.0)
 
     def propagate(self, mass: Array) -> Floats:
-        """Return the mass on each state after one step from ``mass``, discounted by γ."""
+        """Return ``mass`` · γP_π: the discounted probability mass on each state one step later."""
         near = np.roll(self.beside[1] * mass, 1) + np.roll(self.beside[0] * mass, -1)
         return (1 - self.diagonal) * mass + near + mass @ self._far()
 
@@ -164,11 +164,14 @@ class Chain(NamedTuple):
 def _merge(
     dynamics: Dynamics, pairs: Ints, chances: Floats, gamma: float, chain: Chain, slot: Ints
 ) -> int:
-    """Fill ``chain`` by summing the rows of each state's ``pairs``, weighted by the policy.
+    """Fill ``chain`` with each state's transition probabilities, averaged over its actions.
 
-    Each successor appears once in a merged row. ``slot`` is scratch space that holds each
-    successor's latest position in the compressed rows. Returns the number of entries in the
-    compressed rows.
+    ``pairs`` lists the state-action pairs that the policy may take, as sorted indices s·A + a.
+    ``chances`` is the flattened policy.
+
+    Each successor appears only once in a state's row of ``chain``. ``slot`` is scratch space that
+    holds each successor's latest position in the compressed rows. Returns the number of entries in
+    the compressed rows.
     """
     rows, successors, probabilities, _ = dynamics
     diagonal, beside, indptr, targets, weights = chain
@@ -213,7 +216,8 @@ def _plan(chain: Chain, gain: Floats) -> float:
     """Set ``gain`` to each state's relaxation factor divided by its diagonal entry.
 
     Returns the fraction of states that move mostly to higher-numbered states, where a tie counts as
-    one half. That fraction of the passes should run downward.
+    one half. That fraction of the Gauss-Seidel passes should run from the highest-numbered state to
+    the lowest.
     """
     diagonal, beside, indptr, targets, weights = chain
     onward = 0

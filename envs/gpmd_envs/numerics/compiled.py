@@ -1,8 +1,8 @@
 """How kernels are compiled, cached and spread over threads.
 
-Kernels release the GIL and run on an ordinary thread pool, in bounded pieces. Numba's own
-``parallel=True`` is not used: its OpenMP runtime aborts in forked workers, and a parallel region
-cannot be interrupted.
+A kernel is a function that Numba compiles. Kernels release the GIL and run on an ordinary thread
+pool, which splits the work into pieces of bounded size. Numba's own ``parallel=True`` is not used:
+its OpenMP runtime aborts in forked workers, and a parallel region cannot be interrupted.
 """
 
 import inspect
@@ -32,7 +32,8 @@ T = TypeVar("T")
 _WORTH_A_THREAD = 1_000_000
 # The most work in one piece. Ctrl-C cannot interrupt a piece once it has started.
 _LONGEST_PIECE = 10_000_000
-# The package's own kernels. The notice about compiling ignores the user's Numba functions.
+# The package's own kernels. ``_CompileNotice`` logs its message only for these, and not for the
+# user's own Numba functions.
 _KERNELS: set[object] = set()
 
 
@@ -57,8 +58,8 @@ def _source_checksum(name: str) -> int:
     tuples it imports, and this file.
 
     Numba itself checks only the kernel's own file, so it would run stale code after a change to
-    another file. It also makes that check only after it has unpickled the old index, which fails
-    if the index names a class that is gone.
+    another file. Numba also makes that check only after it has unpickled its old cache index, and
+    the unpickling fails if the index names a class that no longer exists.
     """
     module = sys.modules[name]
     imported = {
@@ -81,7 +82,7 @@ def non_allocating(function: F, **options: Any) -> F:
     return kernel(function, _nrt=False, **options)
 
 
-def prefetch(array: Any, index: int) -> None:
+def prefetch(array: object, index: int) -> None:
     """In a kernel, start loading ``array[index]`` into the CPU's cache. Any index is harmless."""
 
 

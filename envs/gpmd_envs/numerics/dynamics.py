@@ -13,8 +13,9 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import inlined, prefetch
 
 ONE = uint64(1)
-NEGLIGIBLE = 1e-20  # An action with a lower probability cannot change any digit of a value.
-_CACHED = 1_000_000  # Roughly the number of outcomes that fit in a CPU's last-level cache.
+# An action with a probability below this cannot change any digit of a state's value.
+NEGLIGIBLE = 1e-20
+_CACHED = 1_000_000  # Roughly the number of transitions that fit in a CPU's last-level cache.
 
 
 class Dynamics(NamedTuple):

@@ -10,8 +10,9 @@ from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
 # A strongly connected component with more states than this may resemble a grid or a queue, where no
-# ordering of the states speeds up a solver. The search only gives up if the component also holds
-# most of the model, because otherwise the ordering still helps with the remaining states.
+# ordering of the states speeds up a solver. ``topological_order`` gives up on such a component only
+# if the component also holds most of the model's states, because otherwise the ordering still helps
+# with the remaining states.
 _LARGE = 10_000
 # A large component counts as too cyclic to order if more than this fraction of the edges seen so
 # far are back edges, which close a cycle.

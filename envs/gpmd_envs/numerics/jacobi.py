@@ -23,14 +23,17 @@ class SweepResult(NamedTuple):
 
 
 class PolicyRows(NamedTuple):
-    """The state-action pairs that a policy takes, and where their rows lie in ``dynamics``."""
+    """The state-action pairs that a policy takes, and their transitions in ``dynamics``."""
 
     dynamics: Dynamics
     policy: Floats
     pairs: Ints
-    spans: Ints  # (pairs, 2) The start and the exclusive end of each row's outcomes.
-    size: int  # The total number of outcomes in the rows.
-    scattered: bool  # Whether the rows are spread over more memory than the CPU's cache holds.
+    # (pairs, 2) For each state-action pair, the start and the exclusive end of its outcomes in
+    # ``dynamics.targets``.
+    spans: Ints
+    size: int  # The total number of outcomes of those state-action pairs.
+    # Whether those outcomes are spread over more memory than the CPU's cache holds.
+    scattered: bool
 
     @classmethod
     def of(cls, dynamics: Dynamics, policy: Floats) -> "PolicyRows":
@@ -62,7 +65,8 @@ class PolicyRows(NamedTuple):
         while True:
             out, low, high, size = self.sweep(r_pi, gamma, v)
             # If episodes never end, the error that decays most slowly is constant across states.
-            # The geometric series of that constant error is added in closed form.
+            # All later sweeps would add a geometric series to every state, so the sum of that
+            # series is added now, in closed form.
             drift = (low + high) / 2 if self.dynamics.endless else 0.0
             if drift:
                 out += drift * gamma / (1 - gamma)
@@ -86,10 +90,12 @@ class PolicyRows(NamedTuple):
 
 
 class RowCache:
-    """Contiguous copies of the model's rows in use, for successive policies that share most rows.
+    """A contiguous copy of the transitions of the state-action pairs that policies have taken.
 
-    Reading one row in every few from a large model costs nearly as much as reading all rows. The
-    cache holds at most a third of the model, and takes at most a quarter of the free memory.
+    Each state-action pair is a row of the sparse transition matrix, and successive policies use
+    mostly the same rows. In a large model, reading a scattered subset of the rows costs nearly as
+    much as reading all rows, so the rows in use are copied next to each other. The cache holds at
+    most a third of the model, and takes at most a quarter of the free memory.
     """
 
     def __init__(self, dynamics: Dynamics) -> None:

@@ -44,7 +44,7 @@ def policy_values(
 
 
 def occupancy(dynamics: Dynamics, policy: Floats, initial: Floats, gamma: float) -> Floats:
-    """Return the expected discounted number of visits to each pair, (S, A)."""
+    """Return the expected discounted number of visits to each state and action, as (S, A)."""
     return Chain.of(dynamics, policy, gamma).visits(initial)[:, None] * policy
 
 

@@ -1,6 +1,7 @@
 """Projection and rounding of amounts, under bounds on single amounts and on disjoint sums.
 
-The limits on d amounts in one state are a (6, d) table with these rows:
+An amount is one component of a vector action, such as an order quantity. The limits on d amounts in
+one state are a (6, d) table with these rows:
 
 - ``LOW`` and ``HIGH`` hold the lower and the upper bound of each amount.
 - ``GROUP`` holds the index of the sum that each amount belongs to, or −1 if it is in no sum.
@@ -17,8 +18,8 @@ LOW, HIGH, GROUP, AT_LEAST, AT_MOST, WEIGHT = range(6)
 # A projected sum stays inside its bound by this fraction of the size of its terms, so that the
 # bound holds in floating point whatever the order of addition.
 MARGIN = 2e-15
-# Weights that are multiples of the inverse of this number give exact sums of whole amounts in
-# floating point, so those sums need no margin.
+# If all weights are multiples of 1 / EXACT_WEIGHTS, a weighted sum of integer amounts is exact in
+# floating point, and needs no ``MARGIN``.
 EXACT_WEIGHTS = 1024.0
 # Newton's method usually needs only a few steps. This limit suffices even if every step falls back
 # on bisection.
@@ -50,7 +51,8 @@ def projected(points: Floats, limits: Floats) -> Floats:
         for j in range(d):
             g = int(group[j])
             if g >= 0:
-                # The margin makes an end of the bracket clip every amount, despite rounding.
+                # ``below`` and ``above`` bracket the shift. They are widened by MARGIN, so that at
+                # either end every amount is clipped to a bound, despite rounding errors.
                 stretch = (1 + MARGIN) / weight[j]
                 below[g] = min(below[g], (x[j] - high[j]) * stretch)
                 above[g] = max(above[g], (x[j] - low[j]) * stretch)
@@ -108,15 +110,17 @@ def rounded(
     """Round the ``integer`` columns of the (n, d) ``amounts``, and keep them within ``limits``.
 
     The bounds of those columns must be integers, and ``amounts`` must already satisfy the limits.
-    The amounts of a sum are ranked, and rounded up in that order until their weights make up the
-    sum's weighted remainder, or for as long as the sum's bounds demand or allow.
+    The amounts in a sum are first rounded down. They are then ranked, and rounded up in that order
+    until the weighted sum has regained the fractional parts (remainders) that it lost. More or
+    fewer amounts are rounded up if the sum's bounds require that.
 
     ``uniforms`` has d + 1 columns, and a row for each state or one row for all. If all its entries
     are 0.5, the largest remainders are ranked first. If its entries are random, each amount is
     rounded up with a probability close to its remainder (Pareto sampling; Rosén, 1997).
 
-    Returns the amounts, and the row and column of an amount whose sum could not be kept, or −1 for
-    both. That only happens if the sum's bounds are closer together than its largest weight.
+    Returns the rounded amounts, followed by the row and the column of an amount whose sum could not
+    be rounded to within its bounds, or −1 for both if every sum could. Rounding only fails if a
+    sum's bounds are closer together than its largest weight.
     """
     n, d = amounts.shape
     whole = amounts.copy()
@@ -172,8 +176,10 @@ def first_without_room(limits: Floats, integer: Bools, tolerance: float) -> tupl
     whether the conflict involves that amount's sum and not only its own bounds.
 
     If the lower bound of an amount that is not ``integer`` exceeds its upper bound by no more than
-    the relative ``tolerance``, the upper bound is raised to the lower bound, in place. A bound of a
-    sum that the amounts' own bounds imply is removed, so that it leaves the other bound its margin.
+    the relative ``tolerance``, the upper bound is raised to the lower bound, in place. If the
+    amounts' own bounds already imply a bound of their sum, that bound is set to infinity, in place.
+    The sum's two bounds are then far enough apart for ``projected`` to keep its ``MARGIN`` from the
+    remaining bound.
     """
     n, _, d = limits.shape
     least, most = np.empty((2, d))

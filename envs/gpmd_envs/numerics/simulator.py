@@ -14,11 +14,15 @@ from gpmd_envs.numerics.compiled import in_parallel, kernel
 from gpmd_envs.numerics.dynamics import Dynamics
 
 _SLOTS = 256  # The number of draws that are made together in one vectorized batch.
-_BURST = 4  # The number of steps between two checks for slots whose rollout has ended.
-_NEVER = 2.0**-32  # An alias table would never draw an action with a lower probability.
-# The largest number of cells in a merged table, chosen so that the table fits in the CPU's cache.
+# Rollouts run side by side in ``_SLOTS`` slots. After this many steps, the slots whose rollout has
+# ended are given new rollouts.
+_BURST = 4
+_NEVER = 2.0**-32  # An alias table would never draw an action whose probability is below this.
+# A merged alias table draws an action and its outcome at once (see ``SampledPolicy``). It may have
+# at most this many cells, so that it fits in the CPU's cache.
 _MERGED_CELLS = 1 << 19
-# Building a merged table pays off once it serves this many simulated steps for each of its cells.
+# Building a merged alias table pays off once it serves this many simulated steps for each of its
+# cells.
 _STEPS_PER_CELL = 16
 _LINK = np.dtype([("row", uint64), ("reward", float)], align=True)
 _Links = NDArray[np.void]
@@ -28,7 +32,7 @@ class _StepTables(NamedTuple):
     indptr: Ints
     alias: Alias
     targets: Ints
-    rewards: Floats  # One for each outcome if by_outcome, else one for each pair.
+    rewards: Floats  # One for each outcome if by_outcome, else one for each state-action pair.
     by_outcome: bool
 
 
@@ -41,8 +45,12 @@ class SampledPolicy(NamedTuple):
     """
 
     alias: Alias
-    rows: Ints  # (S + 1,) Packed rows. The last row is empty, and stands for an ended episode.
-    links: _Links  # Each cell's next row, and its reward minus the state's penalty.
+    # (S + 1,) The location of each state's row in the alias table, packed by ``row_of``. The last
+    # row is empty, and stands for an ended episode.
+    rows: Ints
+    # For each cell, the packed row to draw from next, and the reward minus the state's
+    # regularization penalty.
+    links: _Links
     merged: bool
 
 
@@ -105,16 +113,20 @@ class TableSimulator:
         return returns, sum(steps)
 
     def step(self, pairs: Ints, key: int, first: int) -> tuple[Ints, Floats]:
-        """Draw one outcome of each of ``pairs``. Returns the outcomes and their rewards."""
+        """Draw one outcome for each state-action pair in ``pairs``, given as indices s·A + a.
+
+        Returns the outcomes' indices in the model's arrays, and their rewards.
+        """
         outcomes = _step(self._model, pairs, uint64(key), first)
         return outcomes, self._model.rewards[outcomes if self._model.by_outcome else pairs]
 
     def look_ahead(
         self, pairs: Ints, draws: Ints, future: Floats, key: int, counts: Ints, group: int = 1
     ) -> tuple[Floats, Floats]:
-        """Draw ``draws[i]`` outcomes of ``pairs[i]``, and add each outcome's tally to ``counts``.
+        """Draw ``draws[i]`` outcomes of the state-action pair with the index ``pairs[i]``.
 
-        Pairs with the same value of ``pair // group`` use common random numbers.
+        The number of times that each outcome was drawn is added to ``counts``. State-action pairs
+        with the same value of ``pair // group`` use common random numbers.
 
         Returns each pair's sample mean and sample variance of the reward plus ``future[target]``.
         """
@@ -129,7 +141,7 @@ class TableSimulator:
         return mean, variance
 
     def _actions(self, policy: Floats) -> tuple[Ints, Floats, _Links]:
-        """Return the row pointers, probabilities and links of a table with a cell per action."""
+        """Return the row pointers, probabilities and links of an alias table over actions."""
         model = self._model
         links = np.empty(policy.size, _LINK)
         links["row"] = rows_of(model.indptr)[:-1]
@@ -137,7 +149,7 @@ class TableSimulator:
         return np.arange(0, policy.size + 1, policy.shape[1]), policy.ravel(), links
 
     def _merged(self, policy: Floats, widths: Ints) -> tuple[Ints, Floats, _Links]:
-        """Return the row pointers, probabilities and links of a merged table.
+        """Return the row pointers, probabilities and links of a merged alias table.
 
         The table has a cell for each of the ``widths[pair]`` outcomes of each state-action pair.
         """
