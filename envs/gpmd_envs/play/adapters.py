@@ -6,7 +6,7 @@ began. Observations and masks are copied at once, because environments may reuse
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Union
 
 import gymnasium as gym
@@ -30,6 +30,7 @@ from gpmd_envs.spaces.actions.masks import (
     Restrictions,
     unbatched,
 )
+from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.index import Index
 from gpmd_envs.spaces.naming import state_in_words
 
@@ -39,7 +40,8 @@ if TYPE_CHECKING:
 # The environments that an agent can learn in. Stable-Baselines3's VecEnv is named in a string,
 # because that package is never imported at run time.
 AnyEnv = Union[gym.Env, VectorEnv, "VecEnv"]
-# An observation's key in an ``Index``, and its action mask if there is one.
+# A hashable copy of an observation (its key in an ``Index``), and its action mask as bytes, or None
+# if it has no mask.
 Observation = tuple[Hashable, bytes | None]
 # The next observation, the reward, terminated and truncated.
 StepResult = tuple[Observation, float, bool, bool]
@@ -73,7 +75,11 @@ def is_vector(env: object) -> bool:
 
 
 class EnvAdapter(ABC):
-    """Steps ``env``. Actions are given as their numbers in ``actions``, not as their values."""
+    """Steps ``env``, whatever kind of environment it is.
+
+    Each action is given in the form that a learner stores, such as an index. ``actions`` converts
+    it to the value that the environment takes.
+    """
 
     def __init__(self, env: Any, observations: Index, actions: Actions) -> None:
         self.env = env
@@ -141,14 +147,14 @@ class EnvAdapter(ABC):
         """
         return self._observed(value, None if terminated else info.get("action_mask"))
 
-    def _observed(self, value: Any, mask: Any) -> Observation:
+    def _observed(self, value: Any, mask: object) -> Observation:
         key = self.observations.key(value)
         mask = value[MASK] if mask is None and self._shows_mask else mask
         if mask is None:
             return key, None
         return key, self.actions.mask_bytes(mask, lambda _: state_in_words(value))
 
-    def _each_observed(self, batch: Any, masks: Sequence[Any]) -> list[Observation]:
+    def _each_observed(self, batch: Values, masks: Sequence[object]) -> list[Observation]:
         values = self.observations.split(batch) or []
         return [self._observed(*pair) for pair in zip(values, masks, strict=True)]
 
@@ -171,7 +177,7 @@ class SingleEnv(EnvAdapter):
         if self._action_limits:
             self._action_limits = env.get_wrapper_attr(LIMITS_METHOD)
 
-    def _method(self, name: str) -> Any:
+    def _method(self, name: str) -> Callable[[], Any] | None:
         is_asked = name in self.actions.asked_through and self.env.has_wrapper_attr(name)
         return self.env.get_wrapper_attr(name) if is_asked else None
 
@@ -212,8 +218,9 @@ class SingleEnv(EnvAdapter):
 class GymVectorEnv(EnvAdapter):
     def __init__(self, env: VectorEnv, observations: Index, actions: Actions) -> None:
         super().__init__(env, observations, actions)
-        # All instances of a class share one metadata dict, so the instance's own attribute is more
-        # reliable.
+        # All instances of a vector environment class share one metadata dict, so another instance
+        # may have overwritten the mode there. The instance's own ``autoreset_mode`` is therefore
+        # preferred.
         declared = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(env.unwrapped, "autoreset_mode", declared))
         self._core: Any = env.unwrapped
@@ -233,7 +240,9 @@ class GymVectorEnv(EnvAdapter):
         truncated = np.asarray(truncated)
         self.infos = infos = self._listed(info)
         over = terminated | truncated
-        # The sub-environments that show a terminal observation, whose mask is not read.
+        # Flag the sub-environments whose entry in ``batch`` is a terminal observation. Their masks
+        # are ignored. In SAME_STEP mode, ``batch`` already holds the next episode's first
+        # observation.
         ended = terminated & (self._mode is not AutoresetMode.SAME_STEP)
         reached = starts = self._with_masks(batch, infos, ended)
         restarted = over
@@ -263,7 +272,7 @@ class GymVectorEnv(EnvAdapter):
         return unbatched(info, self.env.num_envs) if isinstance(info, Mapping) else info
 
     def _with_masks(
-        self, batch: Any, infos: list[dict[str, Any]], ended: Bools
+        self, batch: Values, infos: list[dict[str, Any]], ended: Bools
     ) -> list[Observation]:
         masks = _each_mask({name: self._core.call(name) for name in self._methods}, infos)
         masks = [None if over else mask for mask, over in zip(masks, ended, strict=True)]
@@ -296,13 +305,17 @@ class SB3VecEnv(EnvAdapter):
                 steps.append(((observed, reward, False, False), None))
         return steps
 
-    def _with_masks(self, batch: Any, infos: Sequence[dict[str, Any]]) -> list[Observation]:
+    def _with_masks(self, batch: Values, infos: Sequence[dict[str, Any]]) -> list[Observation]:
         answers = {name: self.env.env_method(name) for name in self._methods}
         return self._each_observed(batch, _each_mask(answers, infos))
 
 
 def _each_mask(answers: Mapping[str, Any], infos: Sequence[Mapping[str, Any]]) -> Sequence[Any]:
-    """The mask of each sub-environment, from the ``answers`` of their methods or else from info."""
+    """Return the mask of each sub-environment.
+
+    ``answers`` maps the name of a method, such as "action_masks", to its result in each
+    sub-environment. If there is no such method for the masks, they are read from ``infos``.
+    """
     masks = answers.get(MASKS_METHOD) or [info.get(MASK) for info in infos]
     if LIMITS_METHOD in answers:
         return list(map(Restrictions, answers[LIMITS_METHOD], masks))

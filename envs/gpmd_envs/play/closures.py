@@ -37,7 +37,7 @@ def deep_copy(value: object, memo: Memo) -> Any:
         functions |= {key: each for key, each in found.items() if key not in memo}
 
 
-def holds_state(value: Any) -> bool:
+def holds_state(value: object) -> bool:
     """Whether ``value`` is a function that carries state.
 
     These are functions with a closure or default arguments, and built-in methods that are bound to
@@ -53,14 +53,17 @@ def holds_state(value: Any) -> bool:
 def reduced(function: FunctionType) -> tuple[Any, ...]:
     """Tell a pickler how to copy a function that holds state, as ``deep_copy`` would.
 
-    The first of the result's arguments is a function with the same code and no state, which the
-    pickler must keep by reference. The pickler must restore a cell as an empty cell.
+    The result is a tuple in the format of ``__reduce__``. Its first constructor argument is a
+    function with the same code and no state, which the pickler must keep by reference. The pickler
+    must restore each closure cell as an empty cell, which ``_fill`` then fills.
     """
     cells = function.__closure__ or ()
     contents = [cell.cell_contents for cell in cells]
     own = [getattr(function, name) for name in _OWN]
     if any(map(_is_large, contents)):
-        raise PicklingError  # Whether the array is shared depends on what else refers to it.
+        # ``deep_copy`` shares a large array only if nothing but closures refers to it, and a
+        # pickler cannot tell whether that is so.
+        raise PicklingError
     bare = _with_cells(function, [CellType() for _ in cells])
     return _with_cells, (bare, list(cells)), (contents, own), None, None, _fill
 
@@ -82,7 +85,7 @@ def _is_large(value: object) -> bool:
     return isinstance(size, int) and size > _LARGE
 
 
-def _copy_with(value: Any, functions: list[Any], memo: Memo) -> Any:
+def _copy_with(value: object, functions: list[Any], memo: Memo) -> Any:
     plain = [each for each in functions if type(each) is FunctionType]
     cells = {id(cell): cell for each in plain for cell in each.__closure__ or ()}
     memo.update({key: CellType() for key in cells})

@@ -24,7 +24,7 @@ class Transition(NamedTuple):
     next_observation: Observation
     terminated: bool
     truncated: bool
-    costs: list[float]  # The entries of info that the collector was asked for.
+    costs: list[float]  # The values in the step's info for the keys in ``Collector.costs``.
 
 
 class Monitor(Protocol):
@@ -42,7 +42,7 @@ class Collector:
         observations: The current observation of each sub-environment. The list is empty until
             ``reset`` or ``resume`` is called.
         episodes: The return and the length of each of the last hundred episodes.
-        endings: The number of finished episodes for each pair (length, was truncated).
+        endings: The number of finished episodes, counted by (length, whether it was truncated).
         on_reset: A function that is called with the first observation of each episode.
         on_step: A function that is called with SB3's ``locals`` after each step. It returns False
             to end the collection.

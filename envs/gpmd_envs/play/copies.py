@@ -16,7 +16,7 @@ _SHARED = ("observation_space", "action_space", "_observation_space", "_action_s
 
 @contextmanager
 def trial_copy(env: gym.Env) -> Iterator[gym.Env]:
-    """Yield a silenced copy of ``env``.
+    """Yield a copy of ``env`` that opens no window and writes no log (see ``silenced``).
 
     If ``env`` cannot be copied, yield ``env`` itself, which stays silenced until the context ends.
     """
@@ -54,7 +54,10 @@ def silenced(env: gym.Env, no_time_limit: bool = False) -> Iterator[None]:
 
 
 def copied(env: gym.Env, memo: Memo | None = None) -> gym.Env:
-    """Return a deep copy of a ``silenced`` environment, leaving out its passive wrappers."""
+    """Return a deep copy of a ``silenced`` environment, without its recording wrappers.
+
+    The wrappers that are left out are those that only record, render or check (``is_passive``).
+    """
     memo = {} if memo is None else memo
     memo.update({id(each): each for each in global_generators()})
     wrappers = [x for x in layers(env) if is_passive(x) and type(x).step is not gym.Wrapper.step]
@@ -71,7 +74,10 @@ def clone(env: gym.Env, memo: Memo | None = None) -> gym.Env:
 
 
 def shared_parts(env: gym.Env, names: Sequence[str] = _SHARED) -> list[Any]:
-    """The spaces and tables that the clones of ``env`` share, or only those with these names."""
+    """Return the spaces and transition tables that ``clone`` shares instead of copying.
+
+    ``names`` are the attributes to read, on the environment and on each of its wrappers.
+    """
     owners = map(vars, (*layers(env), env.unwrapped))
     return [own[name] for own in owners for name in names if own.get(name) is not None]
 

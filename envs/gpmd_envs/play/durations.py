@@ -11,7 +11,8 @@ import numpy as np
 _LIKELY = re.compile(
     r"(step_?)?(duration|dt|delta_?t(ime)?|elapsed(_?time)?|sojourn(_?time)?|waited)"
 )
-# What a user may give as ``duration``. False says that every step counts as one unit of time.
+# The type of the user's ``duration`` argument. A string is a key of ``info``, and False says that
+# every step counts as one unit of time.
 DurationArgument = str | Literal[False] | None
 
 

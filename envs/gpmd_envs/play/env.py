@@ -104,8 +104,9 @@ class TabularEnv(gym.Env[Any, Any]):
     def render(self) -> Any:
         return self._describe() if self.render_mode == "ansi" else None
 
-    # Tasks may override the next three methods. They must not override reset or step, so that the
-    # environment is known to follow its model.
+    # Tasks may override the next three methods. They must not override reset or step, because the
+    # library only trusts the model to describe an environment whose reset and step are those of
+    # this class.
 
     def _describe(self) -> str:
         return f"state {self.mdp.states[self.s]} (one of {self.mdp.n_states})\n"
@@ -135,7 +136,7 @@ class TabularEnv(gym.Env[Any, Any]):
         return [(held.probabilities.item(k), *self._outcome(pair, k)) for k in outcomes]
 
 
-def model_behind(env: Any) -> Model | None:
+def model_behind(env: object) -> Model | None:
     """Return the model of a ``TabularEnv`` or of a vector of them, or else None."""
     core = getattr(env, "unwrapped", None)
     core = getattr(getattr(core, "envs", [core])[0], "unwrapped", None)

@@ -1,6 +1,7 @@
 """Adapters that pass observations, masks and actions on in the environment's own types.
 
-Nothing is numbered, so the spaces may be of any kind, and so may the policy.
+Observations and actions are not converted to indices, so these adapters work with any space and any
+policy.
 """
 
 from collections.abc import Iterable
@@ -25,6 +26,7 @@ from gpmd_envs.spaces.actions.kinds import played_actions
 from gpmd_envs.spaces.actions.masks import MASK
 from gpmd_envs.spaces.actions.unlisted import UnlistedActions
 from gpmd_envs.spaces.actions.values import stacked
+from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.index import Index
 
 
@@ -52,15 +54,15 @@ class _Unnumbered(Index):
     def value_of(self, key: Any) -> Any:
         return key
 
-    def batch(self, keys: Iterable[Any]) -> Any:
+    def batch(self, keys: Iterable[Any]) -> Values:
         return stacked(list(keys), self._native)
 
-    def split(self, batch: Any) -> list[Any]:
+    def split(self, batch: Values) -> list[Any]:
         return _rows(batch, self._native)
 
 
 class _Native(EnvAdapter):
-    def _observed(self, value: Any, mask: Any) -> Any:
+    def _observed(self, value: Any, mask: object) -> Any:
         value = _copied(value)
         return value, value[MASK] if mask is None and self._shows_mask else _copied(mask)
 
@@ -79,7 +81,7 @@ class _NativeVecEnv(_Native, SB3VecEnv):
     pass
 
 
-def _rows(batch: Any, space: gym.Space) -> list[Any]:
+def _rows(batch: Values, space: gym.Space) -> list[Any]:
     if isinstance(space, gym.spaces.Dict):
         columns = [_rows(batch[name], part) for name, part in space.items()]
         return [dict(zip(space, row, strict=True)) for row in zip(*columns, strict=True)]

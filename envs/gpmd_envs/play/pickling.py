@@ -33,7 +33,7 @@ class _Pickler(cloudpickle.Pickler):
         return reduced
 
 
-def _global_generator(number: int) -> Any:
+def _global_generator(number: int) -> object:
     return global_generators()[number]
 
 

@@ -14,7 +14,9 @@ from gpmd_envs.play.references import PLAIN, reachable
 from gpmd_envs.play.wrappers import is_passive, layers
 
 Source = np.random.Generator | np.random.RandomState | random.Random
-TABLES = ("spec", "P", "mdp")  # Attributes that are large, and never change.
+# The environment's attributes that are large and never change, such as its transition table. Copies
+# share them, and the search for generators skips them.
+TABLES = ("spec", "P", "mdp")
 
 
 def global_generators() -> tuple[Any, Any]:
@@ -27,7 +29,8 @@ class _Layout(NamedTuple):
 
     env: gym.Env
     active: list[Any]  # The unwrapped environment, and then the wrappers that may change a step.
-    shared: list[Source]  # The generators in the classes and the spaces of the active layers.
+    # The generators held by the classes and the spaces of the objects in ``active``.
+    shared: list[Source]
     passed: set[int]  # The ids of the objects that a search can skip.
 
 
@@ -38,10 +41,11 @@ class Generators:
     """
 
     def __init__(self) -> None:
-        # Each class or space that copies of the environment share, with its generators, by id.
+        # A cache for the classes and spaces that copies of the environment share. It maps an
+        # object's id to the object and the generators that it holds.
         self._shared: dict[int, tuple[Any, list[Source]]] = {}
         self._layout: _Layout | None = None  # Cached for the environment that was searched last.
-        self.latest: list[Source] = []  # What the last search found.
+        self.latest: list[Source] = []  # The generators that the last call of ``of`` found.
 
     def of(self, env: gym.Env) -> list[Source]:
         """Return the generators of ``env``. The order is the same for any copy, in any process."""
@@ -136,7 +140,7 @@ def set_state(source: Source, state: Any) -> None:
         source.set_state(state)
 
 
-def quick_copies(values: Iterable[Any]) -> dict[int, Any]:
+def quick_copies(values: Iterable[object]) -> dict[int, Any]:
     """Return a ``deepcopy`` memo with copies of the PCG64 generators among ``values``.
 
     ``deepcopy`` itself takes ten times as long to copy a generator.

@@ -21,8 +21,9 @@ M = TypeVar("M", bound=Model)
 def labels_of(env: AnyEnv) -> tuple[Sequence[Hashable], Sequence[Hashable]] | None:
     """Return the state labels and the action labels of the ``TabularEnv`` inside ``env``.
 
-    The result is None if there is no ``TabularEnv``, or if a wrapper changes its spaces. A memory
-    wrapper is allowed, and the labels then apply to the states and actions inside each window.
+    The result is None if there is no ``TabularEnv``, or if a wrapper changes its spaces. The
+    wrapper that ``memory=`` adds is allowed. The labels then apply to the individual states and
+    actions in the history that the policy observes.
     """
     core = env.unwrapped
     observed, taken = spaces_of(env)
@@ -63,7 +64,7 @@ def reordered_model(mdp: M, states: Ints, actions: Ints) -> M:
 class Reordered(gym.Wrapper[int, int, int, int]):
     """Renumbers the states and the actions of ``env``.
 
-    State ``states[s]`` of ``env`` is shown as s, and action a is passed to ``env`` as
+    State ``states[s]`` of ``env`` is observed as s, and action a is passed to ``env`` as
     ``actions[a]``.
     """
 

@@ -1,4 +1,7 @@
-"""Rollouts through an environment's own ``step``, from a copy of it or after a restart.
+"""Plays rollouts by calling an environment's own ``step``.
+
+Each rollout starts either in a copy of the environment, or in a state that the user's ``restart``
+function sets.
 
 A rollout depends on its ``RolloutStart`` and the ``RolloutPlan`` alone, so any process may play it.
 """
@@ -58,13 +61,16 @@ class RolloutPlan:
     env: gym.Env
     observations: Index
     actions: Actions
-    # Exactly one of ``restart`` and ``copier`` is given.
+    # Exactly one of ``restart`` and ``copier`` is given. ``restart(env, observation)`` is the
+    # user's function that puts the environment into a state, and ``copier`` restores snapshots.
     restart: Callable[[Any, Any], Any] | None
     copier: Copier | None
     policy: Mapping[Hashable, list[float]]  # Cumulative probabilities by observation key.
-    # The cumulative probabilities, by action mask, for observations that are not in ``policy``.
+    # The cumulative action probabilities for each action mask. They are used for observations that
+    # are not in ``policy``.
     defaults: Mapping[bytes, list[float]]
-    copied: Collection[Hashable]  # The keys of the states that already have a snapshot.
+    # The keys of the observations for which a snapshot of the environment already exists.
+    copied: Collection[Hashable]
     costs: Sequence[str]  # The keys of info to read.
     monitor: Monitor | None
     steps: int

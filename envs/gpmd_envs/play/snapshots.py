@@ -2,8 +2,8 @@
 
 Most of the time of a deep copy goes into visiting the objects in Python and into creating random
 generators. A snapshot is a pickle instead, which is loaded in C, and a copy takes over the
-generators of copies that are no longer in use. Every other mutable object in a copy is new, so
-nothing that an earlier copy did can show in a later one.
+generators of copies that are no longer in use. Every other mutable object in a copy is new, so an
+earlier copy cannot affect a later one.
 
 If pickling would not copy some part as ``clone`` does, the snapshot falls back on ``clone``.
 """
@@ -59,8 +59,9 @@ class _Cloned(NamedTuple):
     """A snapshot that is a clone, for an environment that pickling would not copy correctly."""
 
     env: gym.Env
-    # The constants of the ``Copier`` that saved ``env``, by number. In another process these are
-    # duplicates, which ``Copier._cloned`` swaps for that process's own constants.
+    # The objects that all copies share, such as spaces and tables, under the numbers that the
+    # ``Copier`` gave them. If the snapshot is sent to another process, it arrives with duplicates
+    # of these objects, which ``Copier._cloned`` replaces with that process's own.
     constants: dict[int, Any]
 
 
@@ -71,8 +72,8 @@ Snapshot = _Pickled | _Cloned
 class Copy:
     """A copy of an environment, which is only built when ``Copier.env_of`` first asks for it.
 
-    The environment must not be used once its ``Copy`` is gone, because other copies then take over
-    its generators.
+    The environment must not be used once its ``Copy`` has been garbage-collected, because other
+    copies then take over its generators.
     """
 
     __slots__ = ("borrowed", "copier", "env", "snapshot")
@@ -81,7 +82,8 @@ class Copy:
         self.snapshot = snapshot  # The state in which the copy begins.
         self.env: gym.Env | None = None
         self.copier: Copier | None = None  # The copier that built ``env``.
-        # Pairs of a pool in ``_SPARE`` and a generator that returns to it when this copy is gone.
+        # The random generators that this copy took from ``_SPARE``, as (pool, generator) tuples.
+        # Each generator returns to its pool when this copy is garbage-collected.
         self.borrowed: list[tuple[list[Source], Source]] = []
 
     def saved(self) -> Snapshot:
@@ -102,8 +104,9 @@ class Copier:
     """Saves and restores the states of copies of one environment.
 
     All the copies share the copier's *constants*, such as the environment's spaces, tables and
-    classes. A snapshot refers to the constants by number. So a snapshot that returns from another
-    process uses the original spaces again, whose generators the rollouts seed.
+    classes. A snapshot refers to the constants by number. A snapshot that returns from another
+    process therefore uses this process's original spaces again. That matters because a space has
+    its own random generator, and the rollouts seed only the generators of the original spaces.
     """
 
     def __init__(self, env: gym.Env) -> None:
@@ -262,13 +265,13 @@ class _Pickler(pickle.Pickler):
         self._parts.generators.append((number, (type(value), bits and type(bits)), state_of(value)))
         return number
 
-    def _share(self, value: Any) -> int:
+    def _share(self, value: object) -> int:
         """Keep ``value`` outside the pickle, for all copies to share, and return its number."""
         if id(value) not in self._numbers:
             self._parts.immutable[self._number(value)] = value
         return self._numbers[id(value)]
 
-    def _number(self, value: Any) -> int:
+    def _number(self, value: object) -> int:
         self._numbers[id(value)] = number = self._first + len(self._seen)
         self._seen.append(value)
         return number

@@ -1,7 +1,8 @@
 """Checks a transition table against real steps, because wrappers and options can invalidate it.
 
-The check plans with the table to reach outcomes that it has not seen yet, so it gets to a distant
-goal where random play would not. A test on finitely many steps can still miss a rare difference.
+The check uses the table to compute exploration policies that seek out the transitions not observed
+yet. It can therefore reach a distant goal that random actions would miss. A test on finitely many
+steps can still miss a rare difference.
 """
 
 import math
@@ -44,9 +45,9 @@ def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
         for step in collector.collect(act, _STEPS_PER_PLAN):
             seen[_outcome(env, mdp, states, actions, step, rng)] += 1
     evidence = _evidence_against(mdp, seen)
-    # Each pair's Bayes factor is an e-value, and so are their mean and their product. The mean,
-    # which is at least the maximum divided by the count, detects a single wrong pair. The product
-    # detects a small error in many pairs.
+    # Each state-action pair's Bayes factor is an e-value, and so are their mean and their product.
+    # The mean, which is at least the maximum divided by the count, detects a single wrong pair. The
+    # product detects a small error in many pairs.
     if max(evidence.sum(), evidence.max() - math.log(evidence.size)) > -math.log(_FALSE_ALARM):
         name = pair_name(mdp, int(evidence.argmax()))
         _refuse(
@@ -86,9 +87,10 @@ def _outcome(
 def _plan(
     mdp: Model, seen: Floats, novelty: Floats, rng: np.random.Generator
 ) -> tuple[Ints, Floats]:
-    """Run value iteration with a reward for rarely seen outcomes, starting from ``novelty``.
+    """Run value iteration with a reward for rarely observed outcomes.
 
-    Returns the greedy action of each state, and the updated state values.
+    ``seen`` counts how often each outcome was observed, and ``novelty`` holds the state values to
+    start from. Returns the greedy action of each state, and the updated state values.
     """
     appeal = mdp.outcomes.total(mdp.outcomes.probabilities / (1 + seen) ** 2).reshape(mdp.shape)
     appeal = np.where(mdp.available, appeal * rng.uniform(0.9, 1, mdp.shape), -np.inf)

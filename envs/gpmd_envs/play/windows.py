@@ -6,12 +6,17 @@ start of an episode, the past observations repeat the first observation, and the
 placeholder for "no action".
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
+
+from gpmd_envs.numerics.arrays import Array, Bools
+from gpmd_envs.spaces.batches import Values
 
 NEWEST = "observation"
 PAST_OBSERVATIONS = "past_observations"
@@ -35,8 +40,9 @@ def window_space(observations: gym.Space, actions: gym.Space, length: int) -> sp
 def _repeated(space: gym.Space, length: int) -> gym.Space:
     """Return the space of ``length`` values of ``space``, with each ``Dict``'s keys in their order.
 
-    Gymnasium's ``batch_space`` sorts the keys. A network's inputs pair each part of the newest
-    observation with the same part of the past by position, so the two orders must agree.
+    Gymnasium's ``batch_space`` sorts the keys. When a network's inputs are built, each part of the
+    newest observation is matched with the same part of the past observations by position, so the
+    two orders must agree.
     """
     if isinstance(space, spaces.Dict):
         return spaces.Dict([(key, _repeated(part, length)) for key, part in space.items()])
@@ -52,7 +58,7 @@ def is_window(value: object) -> bool:
 
 
 def newest(value: Any) -> Any:
-    """Return the newest observation of a window, which is all that rules and baselines see.
+    """Return the newest observation of a memory window. Rules and baselines see only that.
 
     ``value`` may be a space, an observation or a batch. If it is not a window, it is returned
     unchanged.
@@ -70,7 +76,7 @@ def length_of(space: Any) -> int:
     return part.shape[0]
 
 
-def first_windows(space: Any, observations: Any) -> dict[str, Any]:
+def first_windows(space: Any, observations: Values) -> dict[str, Values]:
     """Return a batch of windows for episodes that begin with ``observations``."""
     length = length_of(space)
     past = _by_part(
@@ -83,10 +89,12 @@ def first_windows(space: Any, observations: Any) -> dict[str, Any]:
     return {NEWEST: observations, PAST_OBSERVATIONS: past, PAST_ACTIONS: actions}
 
 
-def next_windows(space: Any, windows: Any, actions: Any, observations: Any) -> dict[str, Any]:
+def next_windows(
+    space: Any, windows: Values, actions: Values, observations: Values
+) -> dict[str, Values]:
     """Return the batch of windows after ``actions`` were taken and led to ``observations``."""
 
-    def pushed(part: Any, past: Any, latest: Any) -> Any:
+    def pushed(part: gym.Space, past: Array, latest: ArrayLike) -> Array:
         latest = np.asarray(latest, part.dtype).reshape(past[:, :1].shape)
         return np.concatenate([latest, past[:, :-1]], axis=1)
 
@@ -95,25 +103,25 @@ def next_windows(space: Any, windows: Any, actions: Any, observations: Any) -> d
     return {NEWEST: observations, PAST_OBSERVATIONS: seen, PAST_ACTIONS: taken}
 
 
-def restarted(space: Any, windows: Any, starts: Any) -> dict[str, Any]:
-    """Return the batch of windows, with the past cleared in the rows where ``starts`` is true."""
+def restarted(space: Any, windows: Values, starts: Bools) -> dict[str, Values]:
+    """Return the batch of windows, with the history reset wherever ``starts`` is true."""
 
-    def chosen(part: Any, fresh: Any, old: Any) -> Any:
+    def chosen(part: gym.Space, fresh: Array, old: Array) -> Array:
         return np.where(np.reshape(starts, (-1, *[1] * (np.ndim(old) - 1))), fresh, old)
 
     return _by_part(space, chosen, first_windows(space, windows[NEWEST]), windows)
 
 
-def as_batch(space: gym.Space, value: Any) -> Any:
+def as_batch(space: gym.Space, value: object) -> Values:
     """Copy one value or a batch of values into a batch with the dtypes of ``space``."""
     return _by_part(space, lambda part, x: np.array(x, part.dtype).reshape(-1, *part.shape), value)
 
 
-def first_of(space: gym.Space, batch: Any) -> Any:
+def first_of(space: gym.Space, batch: Values) -> Any:
     return _by_part(space, lambda part, x: x[0].copy(), batch)
 
 
-def _by_part(space: Any, function: Any, *values: Any) -> Any:
+def _by_part(space: gym.Space, function: Callable[..., Any], *values: Values) -> Values:
     """Call ``function(part, ...)`` for each leaf space, with the matching part of each value.
 
     The results are returned in the layout of ``space``.
@@ -132,7 +140,7 @@ def _by_part(space: Any, function: Any, *values: Any) -> Any:
     return function(space, *values)
 
 
-def _first_array(batch: Any) -> Any:
+def _first_array(batch: Values) -> Array:
     while isinstance(batch, dict | tuple):
         batch = next(iter(batch.values() if isinstance(batch, dict) else batch))
     return batch

@@ -12,7 +12,8 @@ from gymnasium import wrappers
 from gpmd_envs.play.adapters import AnyEnv, is_vec_env
 from gpmd_envs.play.env import TabularEnv
 
-DEFAULT_TIME_LIMIT = 200  # For reporting episode returns where an environment sets no limit.
+# The episode length that is used for reporting returns, if the environment has no time limit.
+DEFAULT_TIME_LIMIT = 200
 
 # Passive wrappers only record, render or check, and do not change any step.
 _PASSIVE = (
@@ -52,7 +53,7 @@ def follows_its_table(env: object) -> bool:
 
 
 def behaves_as(env: object, kind: type) -> bool:
-    """Whether ``env`` is a ``kind``, and no subclass or wrapper can change its dynamics."""
+    """Whether ``env`` is an instance of ``kind`` whose dynamics no subclass or wrapper changes."""
     for wrapper in layers(env):
         harmless = type(wrapper) is wrappers.TimeLimit or is_passive(wrapper)
         restricts = hasattr(type(wrapper), "action_masks") or hasattr(
@@ -109,11 +110,11 @@ class TimeLimits:
         self.restore()
         self._limits = []
 
-    def _of(self, i: int) -> list[tuple[Any, str, int]]:
+    def _of(self, i: int) -> list[tuple[object, str, int]]:
         return self._limits[i] if i < len(self._limits) else []
 
 
-def _time_limits(env: object) -> list[tuple[Any, str, int]]:
+def _time_limits(env: object) -> list[tuple[object, str, int]]:
     """List each time limit of ``env`` as (owning object, attribute name, number of steps)."""
     owners: list[tuple[Any, str]] = [
         (wrapper, "_max_episode_steps")
