@@ -15,13 +15,13 @@ from gpmd_envs.spaces.batches import Values, concatenate, distinct_rows, select,
 
 @dataclass(frozen=True)
 class StateBatch:
-    values: Any  # The observations.
-    # (n, A) flags of the allowed actions. For amounts that are not listed, the (n, 6, d) tables of
-    # their limits.
+    values: Values  # The observations.
+    # (n, A) flags of the allowed actions. If the actions are vectors of d amounts (``Amounts``),
+    # this holds the (n, 6, d) tables of their limits instead. See ``numerics.projection``.
     masks: Any = None
     # The full state behind each observation: either a copy of the environment, or the hidden state
     # of a simulator that has ``observe``. None if the observations are the states.
-    envs: Any = None
+    envs: Values = None
 
     def __len__(self) -> int:
         return size_of(self.values)
@@ -49,17 +49,17 @@ class Outcome(NamedTuple):
     rewards: Floats
     terminated: Bools
     truncated: Bools  # Set by the environment itself. A wrapper's time limit does not apply.
-    costs: Floats  # (n, costs) The entries of ``info`` that were asked for.
+    costs: Floats  # (n, costs) The values in ``info`` for the simulation's cost keys.
 
 
 class Simulation(ABC):
     """Steps batches of states. Its results depend on its arguments alone, in any process."""
 
     actions: Any  # The ``Actions`` object that numbers the actions.
-    # Whether random numbers are assigned by row, so that two batches only get common random numbers
-    # in rows at the same position.
+    # If true, a state's random numbers depend on its position in the batch. Two batches then share
+    # common random numbers only between states at the same position.
     draws_by_position: ClassVar[bool] = False
-    # Whether equal observations are equal states, with nothing hidden.
+    # Whether the state is fully observed, so that equal observations mean equal states.
     shows_its_state = False
     # The arrays of the latest step's ``info``, if the simulation has them.
     info: Mapping[str, Any] = MappingProxyType({})
@@ -75,9 +75,11 @@ class Simulation(ABC):
 
     @abstractmethod
     def step(self, states: StateBatch, actions: Ints, seed: int) -> Outcome:
-        """Take one step from each state. ``actions`` holds the actions' numbers, not their values.
+        """Take one step from each state.
 
-        The step may modify ``states`` in place, so call ``branch`` first to keep a copy.
+        ``actions`` has the form that a learner stores, such as indices, and not the values that the
+        environment takes. The step may modify ``states`` in place, so call ``branch`` first to keep
+        a copy.
         """
 
     def step_values(self, states: StateBatch, actions: Values, seed: int) -> Outcome:

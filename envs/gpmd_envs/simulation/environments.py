@@ -1,4 +1,4 @@
-"""An ordinary environment as a simulation: through copies of it, or by restarting it."""
+"""Steps batches of states in an ordinary environment, by copying it or by setting its state."""
 
 import gc
 import math
@@ -10,7 +10,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from gpmd_envs.numerics.arrays import Ints
+from gpmd_envs.numerics.arrays import Array, Ints
 from gpmd_envs.play.adapters import Observation, SingleEnv
 from gpmd_envs.play.collector import costs_in
 from gpmd_envs.play.copies import clone, silenced
@@ -21,9 +21,9 @@ from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.batches import Rows
 from gpmd_envs.spaces.index import Index
 
-# While copies are stepped, the garbage collector waits for this many new objects, which is more
-# than a batch of copies has. At its usual threshold it would take the copies for long-lived
-# objects, and then search the whole heap again and again.
+# While copies are stepped, the garbage collector only runs after this many new objects, which is
+# more than a batch of copies contains. At its usual threshold, the collector would promote the
+# copies to its oldest generation, and that would trigger repeated scans of the whole heap.
 _GC_THRESHOLD = 50_000
 
 
@@ -55,13 +55,15 @@ class _Stepped(Simulation):
     def _adapter(self, env: gym.Env) -> SingleEnv:
         return SingleEnv(env, self.observations, self.actions)
 
-    def _states(self, observations: Sequence[Observation], envs: Any = None) -> StateBatch:
+    def _states(self, observations: Sequence[Observation], envs: Array | None = None) -> StateBatch:
         keys, masks = zip(*observations, strict=True)
         flags = self.actions.stacked_masks(masks)
         return StateBatch(self.observations.checked_batch(keys), flags, envs)
 
-    def _outcome(self, steps: Iterable[tuple[SingleEnv, int]], envs: Any = None) -> Outcome:
-        """Take a step for each pair of an environment and an action."""
+    def _outcome(
+        self, steps: Iterable[tuple[SingleEnv, int]], envs: Array | None = None
+    ) -> Outcome:
+        """Take one step for each (environment, action) tuple in ``steps``."""
         results, costs = [], []
         for env, action in steps:
             results.append(env.advance(action))
@@ -79,7 +81,8 @@ class _Stepped(Simulation):
 class CopySimulation(_Stepped):
     """A simulation whose states are copies of the environment, each with its own generators.
 
-    Branching only takes snapshots. A state becomes an environment when it is first stepped.
+    ``branch`` only takes snapshots. An environment is built from a snapshot when that state is
+    first stepped.
     """
 
     def __init__(
@@ -118,7 +121,7 @@ class CopySimulation(_Stepped):
             snapshots = [self.copier.reseeded(x, seed, i) for i, x in enumerate(snapshots)]
         return StateBatch(states.values, states.masks, _copies(snapshots))
 
-    def _adapters(self, copies: Any, seed: int) -> Iterator[SingleEnv]:
+    def _adapters(self, copies: Array, seed: int) -> Iterator[SingleEnv]:
         """Yield the shared adapter once for each of ``copies``, after pointing it at that copy."""
         envs = list(map(self.copier.env_of, copies.tolist()))
         reseed(self._sources, seed)  # The copies share some generators with the original.
@@ -128,7 +131,7 @@ class CopySimulation(_Stepped):
             yield adapter
 
 
-def _copies(snapshots: Sequence[Snapshot]) -> Any:
+def _copies(snapshots: Sequence[Snapshot]) -> Array:
     return np.fromiter(map(Copy, snapshots), object, len(snapshots))
 
 

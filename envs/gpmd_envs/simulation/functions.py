@@ -8,6 +8,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
 from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
@@ -28,13 +29,14 @@ class BatchFunctions:
     step_function: Callable[..., Any]
     mask_function: Callable[..., Any] | None
     space: gym.Space
-    # Interprets the masks. For continuous actions, a learner substitutes its own ``Actions``, which
-    # has the grid that the masks refer to.
+    # Interprets the masks. For continuous actions, a mask has a flag for each point of the
+    # learner's grid, so the learner replaces this object with its own ``Actions``, which knows that
+    # grid.
     actions: Actions
     limit_function: Callable[..., Any] | None = None
     observe_function: Callable[..., Any] | None = None  # If None, the state is the observation.
 
-    def start(self, n: int, rng: np.random.Generator) -> Any:
+    def start(self, n: int, rng: np.random.Generator) -> Values:
         return self._checked(self.start_function(n, rng), n, self._name("start"))
 
     def observe(self, states: Values) -> Values:
@@ -45,7 +47,7 @@ class BatchFunctions:
 
     def step(
         self, states: Values, actions: Values, rng: np.random.Generator
-    ) -> tuple[Any, Floats, Bools, dict[str, Any]]:
+    ) -> tuple[Values, Floats, Bools, dict[str, Array]]:
         n = size_of(states)
         name = self._name("step")
         answer = self.step_function(each_array(np.copy, states), actions, rng)
@@ -73,7 +75,8 @@ class BatchFunctions:
     def masks(self, states: Values) -> Bools | None:
         """Return (n, columns) flags of the allowed actions.
 
-        The result is None if there is no mask function, or if the actions have no columns to flag.
+        The result is None if there is no mask function, or if the actions cannot be enumerated, as
+        for continuous actions without a grid.
         """
         if self.mask_function is None:
             return None
@@ -87,9 +90,10 @@ class BatchFunctions:
     def flags(self, given: Any, n: int) -> Bools | None:
         """Convert the ``given_masks`` of n states into (n, columns) flags.
 
-        An array that is as wide as a policy's row is read as one flag for each column. The
-        exception is a mask inside the observation. Such a mask is read by the conventions for an
-        environment's mask, because ``predict`` reads it that way too.
+        If the array has as many columns as the policy has probabilities in one state, it is read as
+        one flag for each of those probabilities. The exception is a mask inside the observation.
+        Such a mask is read by the conventions for an environment's mask, because ``predict`` reads
+        it that way too.
         """
         what = f"the flags of {self._name('masks')}"
         width = self.actions.mask_width
@@ -106,10 +110,10 @@ class BatchFunctions:
             ) from None
 
     def limits(self, states: Values) -> Any:
-        """Return the user's unchecked list of ``Limit``s, or an empty list without ``limits``."""
+        """Call the user's ``limits`` function, without checks. Return [] if there is none."""
         return self.limit_function(each_array(np.copy, states)) if self.limit_function else []
 
-    def _checked(self, states: Any, n: int, name: str) -> Values:
+    def _checked(self, states: object, n: int, name: str) -> Values:
         """Check a batch of n states that the function ``name`` returned, and return a copy.
 
         With ``observe``, the states are hidden and have no space, so they may be any arrays with n
@@ -125,7 +129,7 @@ class BatchFunctions:
         return f"the simulator's {role} function" + f" ({name})" * (name not in (role, "<lambda>"))
 
 
-def _states(answer: Any, space: Any, n: int, name: str) -> Any:
+def _states(answer: object, space: Any, n: int, name: str) -> Values:
     """Check that ``answer`` is a batch of ``n`` values of ``space``, and cast it to its dtypes."""
     if isinstance(space, spaces.Dict):
         if not (isinstance(answer, Mapping) and set(answer) == set(space)):
@@ -167,7 +171,7 @@ def _first_outside(states: Floats, low: Floats, high: Floats, whole: bool) -> in
     return -1
 
 
-def _bounds(space: Any) -> tuple[Any, Any]:
+def _bounds(space: Any) -> tuple[Floats, Floats]:
     if isinstance(space, spaces.Box):
         low = space.low
         high = space.high
@@ -209,7 +213,7 @@ def _flags(answer: object, shape: tuple[int, ...], what: str) -> Bools:
     return flags
 
 
-def _as_arrays(masks: Any) -> Any:
+def _as_arrays(masks: object) -> Values:
     """Convert a batch of masks to an array, or to a tuple or dict with an array for each part."""
     if isinstance(masks, Mapping):
         return {name: _as_arrays(part) for name, part in masks.items()}
@@ -222,7 +226,7 @@ def _as_arrays(masks: Any) -> Any:
     return tuple(map(_as_arrays, masks))
 
 
-def _rows(answer: Any, n: int, what: str) -> Array:
+def _rows(answer: ArrayLike, n: int, what: str) -> Array:
     if np.shape(answer)[:1] != (n,):
         raise ValueError(f"{what} must have a row for each of {n} states, got {_described(answer)}")
     return np.asarray(answer)

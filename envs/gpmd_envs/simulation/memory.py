@@ -1,7 +1,7 @@
 """Gives an environment or a ``Simulator`` a memory of its last observations and actions."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, SupportsFloat
 
 import gymnasium as gym
 import numpy as np
@@ -45,7 +45,7 @@ def with_memory(env: Any, length: int) -> Any:
     )
 
 
-def hides_state(env: Any) -> bool:
+def hides_state(env: object) -> bool:
     """Whether ``env``, under any wrappers, is a ``Simulator`` that was given ``observe=``."""
     core = getattr(env, "unwrapped", None)
     return isinstance(core, Simulator) and core._functions.observe_function is not None
@@ -72,7 +72,7 @@ class _RememberingFunctions:
     def observe(self, both: Values) -> Values:
         return both[1]
 
-    def masks(self, observations: Values) -> Any:
+    def masks(self, observations: Values) -> Values:
         newest = windows.newest(observations)
         flags = self.inner.masks(newest)
         return self.inner.given_masks(newest) if flags is None else flags
@@ -97,7 +97,7 @@ class _Remembering(gym.Wrapper[Any, Any, Any, Any]):
         self._window = windows.first_windows(self.observation_space, first)
         return self._shown(), _with_mask(info, value)
 
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+    def step(self, action: object) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         taken = windows.as_batch(self.action_space, action)
         value, reward, terminated, truncated, info = self.env.step(action)
         seen = windows.as_batch(self.env.observation_space, value)
@@ -109,7 +109,11 @@ class _Remembering(gym.Wrapper[Any, Any, Any, Any]):
 
 
 def _with_mask(info: dict[str, Any], observation: object) -> dict[str, Any]:
-    """Copy the observation's action mask into ``info``, since the window would hide the mask."""
+    """Copy the observation's action mask into ``info``.
+
+    Masks are only looked for at the top level of a ``Dict`` observation, and the memory window
+    nests the original observation one level deeper.
+    """
     if isinstance(observation, dict) and MASK in observation:
         return {MASK: observation[MASK]} | info
     return info

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpmd_envs.numerics.arrays import Bools
-from gpmd_envs.play.adapters import is_vector
+from gpmd_envs.play.adapters import AnyEnv, is_vector
 from gpmd_envs.play.env import TabularEnv
 from gpmd_envs.play.reordering import Reordered
 from gpmd_envs.play.wrappers import follows_its_table
@@ -16,21 +16,25 @@ from gpmd_envs.spaces.actions.base import Actions
 from gpmd_envs.spaces.batches import Values
 
 
-def declares_masks(env: Any, actions: Actions) -> bool | None:
+def declares_masks(env: AnyEnv, actions: Actions) -> bool | None:
     """Whether ``env`` has a method that gives masks or limits, even if they forbid nothing yet.
 
     None means that ``env`` has no such method, although it may still put masks into its ``info``.
 
-    False means that the presence of a mask does not show that actions are restricted. This
-    package's environments have these methods even when they restrict nothing. An environment in
-    another process cannot be inspected, and may be one of this package's environments.
+    False means that ``env`` may report a mask even though it never restricts any action. That holds
+    for this package's environments when they were built without restrictions, because they have
+    these methods regardless. The result is also False for an environment in another process, which
+    cannot be inspected and may be one of this package's environments.
     """
     answers = [_declares(env, name) for name in actions.asked_through]
     return None if all(answer is None for answer in answers) else any(answers)
 
 
-def declared_methods(env: Any, actions: Actions) -> tuple[str, ...]:
-    """The names in ``actions.asked_through`` for which ``declares_masks`` holds."""
+def declared_methods(env: AnyEnv, actions: Actions) -> tuple[str, ...]:
+    """Return the names of the methods through which ``env`` restricts its actions.
+
+    These are the methods, such as "action_masks", that make ``declares_masks`` true.
+    """
     return tuple(name for name in actions.asked_through if _declares(env, name))
 
 

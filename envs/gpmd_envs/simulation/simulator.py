@@ -50,11 +50,11 @@ class Simulator(gym.Env[Any, Any]):
         masks: ``masks(states)`` returns (n, A) flags of the allowed actions. For an action with
             several parts, it may instead return a tuple with each part's flags (a dict for a
             ``Dict`` space), or the parts' flags concatenated. An array that fits both readings is
-            read as one flag for each whole action. Continuous actions have a flag for each level of
-            the agent's ``action_levels``. Without ``masks``, the ``"action_mask"`` entry of a
-            ``Dict`` observation is used, if there is one. If the action has ``Quantities`` among
-            its parts, the flags are for the other parts, and the ``Quantities`` are left out or
-            have None.
+            read as one flag for each joint action (each combination of the parts' values).
+            Continuous actions have a flag for each level of the agent's ``action_levels``. Without
+            ``masks``, the ``"action_mask"`` entry of a ``Dict`` observation is used, if there is
+            one. If the action has ``Quantities`` among its parts, the flags are for the other
+            parts, and the ``Quantities`` are left out or have None.
         limits: If the action is or holds ``Quantities``, ``limits(states)`` returns a list of
             ``Limit`` objects that the amounts must satisfy.
         observe: ``observe(states)`` returns what the policy sees, if that is not the whole state.
@@ -88,14 +88,14 @@ class Simulator(gym.Env[Any, Any]):
 
     def __init__(
         self,
-        start: Callable[[int, np.random.Generator], Any],
-        step: Callable[[Any, Any, np.random.Generator], Any],
+        start: Callable[[int, np.random.Generator], Values],
+        step: Callable[[Values, Values, np.random.Generator], Any],
         observation_space: gym.Space,
         action_space: gym.Space,
         *,
-        masks: Callable[[Any], Any] | None = None,
-        limits: Callable[[Any], Sequence[Limit]] | None = None,
-        observe: Callable[[Any], Any] | None = None,
+        masks: Callable[[Values], Any] | None = None,
+        limits: Callable[[Values], Sequence[Limit]] | None = None,
+        observe: Callable[[Values], Values] | None = None,
         max_episode_steps: int | None = None,
     ) -> None:
         optional = {"masks": masks, "limits": limits, "observe": observe}
@@ -194,7 +194,7 @@ class Simulator(gym.Env[Any, Any]):
     def _current_mask(self) -> tuple[Any, Bools | None]:
         """Return the current mask in the user's own form, and as flags.
 
-        The flags are None if the actions have no columns to flag.
+        The flags are None if the actions cannot be enumerated, as for continuous actions.
         """
         given = self._functions.given_masks(self._seen)
         flags = select(self._functions.flags(given, 1), 0)
@@ -250,7 +250,11 @@ class FunctionSimulation(Simulation):
         self._rng = np.random.default_rng(0)
 
     def for_actions(self, actions: Actions) -> "FunctionSimulation":
-        """A copy that reads the masks for ``actions``, which have another number of rows."""
+        """Return a copy that interprets masks and limits with ``actions``.
+
+        This is for ``Candidates`` and ``Quantities(per_row=True)``, when the observations have a
+        different number of rows than in the original simulator.
+        """
         other = copy(self)
         other.functions = replace(self.functions, actions=actions)
         other.actions = actions
@@ -275,7 +279,8 @@ class FunctionSimulation(Simulation):
                 least = 0 if isinstance(name, Duration) else -np.inf
                 suspect = int(np.argmin(np.isfinite(rows) & (rows >= least)))
             one = {key: each[suspect] for key, each in info.items()}
-            # costs_in raises an error if the entry is missing, or if the suspect row is invalid.
+            # costs_in raises an error if the entry is missing, or if its value is invalid. It is
+            # given the first invalid row, or row 0 if all rows are valid.
             costs_in([name], one, partial(named_rows(states.values), suspect))
             costs[:, column] = rows.ravel()
         following = self._observed(values, terminated)
@@ -289,7 +294,7 @@ class FunctionSimulation(Simulation):
         seed_generator(self._rng, seed)
         return self._rng
 
-    def with_masks(self, values: Any, terminated: Bools | None = None) -> StateBatch:
+    def with_masks(self, values: Values, terminated: Bools | None = None) -> StateBatch:
         going = np.ones(size_of(values), bool) if terminated is None else ~terminated
         return StateBatch(values, self.actions.simulated_masks(self.functions, values, going))
 
