@@ -16,7 +16,7 @@ from gpmd_envs.numerics.compiled import kernel
 Values = Any
 
 
-def each_array(function: Callable[..., Any], *batches: Any) -> Any:
+def each_array(function: Callable[..., Any], *batches: Values) -> Values:
     """Apply ``function`` to the corresponding arrays of ``batches``, and keep their layout."""
     first = batches[0]
     if isinstance(first, dict):
@@ -26,7 +26,7 @@ def each_array(function: Callable[..., Any], *batches: Any) -> Any:
     return None if first is None else function(*batches)
 
 
-def select(batch: Any, rows: Any) -> Any:
+def select(batch: Values, rows: Any) -> Values:
     if isinstance(batch, np.ndarray):
         # compress and take are several times as fast as indexing with an array.
         if isinstance(rows, np.ndarray) and batch.ndim > 1:
@@ -35,11 +35,11 @@ def select(batch: Any, rows: Any) -> Any:
     return batch and each_array(lambda array: select(array, rows), batch)
 
 
-def concatenate(batches: Sequence[Any]) -> Any:
+def concatenate(batches: Sequence[Values]) -> Values:
     return batches[0] if len(batches) == 1 else each_array(lambda *x: np.concatenate(x), *batches)
 
 
-def size_of(batch: Any) -> int:
+def size_of(batch: Values) -> int:
     while isinstance(batch, dict | tuple):
         batch = next(iter(batch.values() if isinstance(batch, dict) else batch))
     return len(batch)
@@ -81,7 +81,7 @@ def listed(batch: Values) -> Sequence[Any]:
 
 @kernel
 def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
-    """Draw an action from each of the ``rows`` of ``policy``, never an action of probability 0."""
+    """Draw an action from each distribution ``policy[rows[i]]``, never one of probability 0."""
     actions = np.empty(len(rows), np.int64)
     for i in range(len(rows)):
         left = uniforms[i]
@@ -94,8 +94,8 @@ def drawn(policy: Floats, rows: Ints, uniforms: Floats) -> Ints:
     return actions
 
 
-def distinct_rows(*batches: Any) -> tuple[Ints, Ints]:
-    """Find the distinct rows of ``batches``, which are compared side by side.
+def distinct_rows(*batches: Values) -> tuple[Ints, Ints]:
+    """Find the distinct rows of ``batches``. Two rows are equal if they agree in every batch.
 
     Returns the index of each distinct row's first occurrence, and each row's position among the
     distinct rows.

@@ -1,4 +1,4 @@
-"""An action that picks one of the observation's rows."""
+"""An action space for choosing among candidates that the observation describes, one in each row."""
 
 from typing import Any
 

@@ -7,19 +7,23 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from gpmd_envs.numerics.arrays import State
 from gpmd_envs.spaces.candidates import Candidates
 from gpmd_envs.spaces.grids import GridBox, by_part, is_by_part
 from gpmd_envs.spaces.quantities import Quantities
 
 
-def describe_space(space: gym.Space, typed: bool = True) -> dict[str, Any]:
-    """Plain data from which ``build_space`` makes a space with the same values."""
+def describe_space(space: gym.Space, typed: bool = True) -> State:
+    """Return plain data from which ``build_space`` makes a space with the same values.
+
+    If ``typed`` is false, details such as a ``Discrete``'s dtype or a ``Box``'s grid are left out.
+    """
     if typed and is_by_part(space):
         return {"kind": "by part", "space": _described(space, typed)}
     return _described(space, typed)
 
 
-def _described(space: gym.Space, typed: bool) -> dict[str, Any]:
+def _described(space: gym.Space, typed: bool) -> State:
     if typed and isinstance(space, Candidates):
         return {"kind": "Candidates", "n": int(space.n)}
     if isinstance(space, spaces.Discrete):

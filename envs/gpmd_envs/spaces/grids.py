@@ -1,4 +1,4 @@
-"""Continuous actions, put on a grid."""
+"""Discretizes continuous actions onto a grid. A "level" is one grid value of one dimension."""
 
 from copy import copy
 from typing import Any
@@ -9,7 +9,8 @@ from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Array
 
-# A float Box with at most this many dimensions gets a joint grid, whose points are all listed.
+# A float Box with at most this many dimensions gets a joint grid, in which each combination of
+# levels is one discrete action.
 JOINT_DIMENSIONS = 3
 _LEVELS = {1: 7, 2: 5, 3: 3}  # The default levels per dimension, by the number of dimensions.
 # The default number of levels per dimension, if there are too many dimensions for a joint grid.
@@ -19,7 +20,7 @@ _LEVELS_BY_COMPONENT = 5
 class GridBox(spaces.Box):
     """A float ``Box`` of actions, with the values that the user chose for each dimension."""
 
-    def __init__(self, box: spaces.Box, levels: list[Any]) -> None:
+    def __init__(self, box: spaces.Box, levels: list[Array]) -> None:
         super().__init__(box.low, box.high, box.shape, box.dtype)
         self.levels = levels
 
@@ -36,7 +37,7 @@ def parts_of(space: gym.Space) -> list[Any]:
     return [space]
 
 
-def levels_of(box: spaces.Box) -> list[Any]:
+def levels_of(box: spaces.Box) -> list[Array]:
     """Return the grid's values for each dimension of ``box``.
 
     By default the values are evenly spaced, and include both bounds and the centre.
@@ -47,8 +48,8 @@ def levels_of(box: spaces.Box) -> list[Any]:
     return [_axis(box, i, count) for i in range(box.low.size)]
 
 
-def with_levels(space: gym.Space, levels: Any) -> Any:
-    """``space`` with the user's ``action_levels`` in its float boxes."""
+def with_levels(space: gym.Space, levels: object) -> gym.Space:
+    """Return ``space`` with each float ``Box`` replaced by a ``GridBox`` with these ``levels``."""
     if levels is None:
         return space
     count = sum(part.low.size for part in parts_of(space) if is_float_box(part))
@@ -68,7 +69,7 @@ def with_levels(space: gym.Space, levels: Any) -> Any:
     return gridded(space)
 
 
-def checked_levels(levels: Any) -> Any:
+def checked_levels(levels: object) -> Any:
     """Check ``action_levels``, and convert it to plain numbers and lists that can be saved."""
     if isinstance(levels, np.ndarray | np.generic):
         return levels.tolist()
@@ -81,7 +82,7 @@ def checked_levels(levels: Any) -> Any:
     )
 
 
-def _by_dimension(levels: Any, count: int) -> list[Any]:
+def _by_dimension(levels: object, count: int) -> list[object]:
     """Expand ``action_levels`` into one entry for each of ``count`` dimensions.
 
     An entry is either a number of levels or a list of values. A flat list that holds an integer
@@ -123,7 +124,11 @@ def _axis(box: spaces.Box, dimension: int, wanted: object) -> Array:
 
 
 def by_part(space: gym.Space) -> gym.Space:
-    """Return a copy of an action space that is marked to be chosen part by part, however small."""
+    """Return a copy of an action space, marked so that it gets a factored policy.
+
+    A factored policy chooses each component of the action separately. Without the mark, a small
+    space gets one distribution over all combinations of its components.
+    """
     marked = copy(space)
     vars(marked)["by_part"] = True
     return marked

@@ -16,6 +16,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Floats, Ints
+from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.codecs import codec_of
 from gpmd_envs.spaces.grids import GridBox, is_float_box, parts_of
 from gpmd_envs.spaces.quantities import Quantities
@@ -43,7 +44,8 @@ class Index(Sequence[Any]):
         self.role = role
         self.space = space if like is None else _ordered(self.native, like)
         self._codec = codec_of(self.space, role)
-        # The size of a mask that can only mean one flag for each value.
+        # For a ``Discrete`` space, the length of a mask with one flag for each value, which needs
+        # no further parsing. It is -1 for other spaces, whose masks have several possible forms.
         self.plain_size = int(space.n) if isinstance(space, spaces.Discrete) else -1
         self.log_size = sum(map(math.log, self._codec.radices))
         self.continuous = has_floats(space)
@@ -62,12 +64,15 @@ class Index(Sequence[Any]):
 
     @cached_property
     def native_numbers(self) -> Any:
-        """Each value's number in the order of ``native``, as an array index that reorders flags."""
+        """An array index that reorders an array from the numbering of ``native`` to this one's.
+
+        Entry i is the number that value i would have if the keys were in the order of ``native``.
+        """
         if self.space is self.native:
             return slice(None)
         return np.array(list(map(Index(self.native, self.role).index, self)))
 
-    def index(self, value: object, *_: Any) -> int:
+    def index(self, value: object, *_: object) -> int:
         return self.number(self.key(value))
 
     def key(self, value: object) -> Hashable:
@@ -81,14 +86,14 @@ class Index(Sequence[Any]):
             raise self._outside(value) from None
 
     def digits(self, key: Hashable) -> list[int]:
-        """The position of each part of a value within its own range."""
+        """Return each entry's position within its range, or raise if the value is out of range."""
         digits = self._codec.digits(key)
         if not all(0 <= d < radix for d, radix in zip(digits, self._codec.radices, strict=True)):
             raise self._outside(self._codec.value(key))
         return digits
 
     def number(self, key: Hashable) -> int:
-        """Return the number of ``key``. An open index gives an unseen key the next free number."""
+        """Return the number of ``key``. In an ``open`` index, a new key gets the next number."""
         digits = self.digits(key)
         if self.open:
             if key not in self.visited:
@@ -101,7 +106,7 @@ class Index(Sequence[Any]):
         return number
 
     def find(self, key: Hashable, default: int) -> int:
-        """Like ``number``, but return ``default`` for a value that an open index has not seen."""
+        """Like ``number``, but return ``default`` for a key that is new to an ``open`` index."""
         self.digits(key)
         return self.visited.get(key, default) if self.open else self.number(key)
 
@@ -128,22 +133,25 @@ class Index(Sequence[Any]):
         except (TypeError, ValueError, LookupError):
             raise self._outside(batch) from None
 
-    def stack(self, numbers: Sequence[int]) -> Any:
+    def stack(self, numbers: Sequence[int]) -> Values:
         """A batch of values, laid out as vector environments expect."""
         return self.batch(map(self.key_at, numbers))
 
-    def batch(self, keys: Iterable[Hashable]) -> Any:
+    def batch(self, keys: Iterable[Hashable]) -> Values:
         return self._codec.stack([self._codec.value(key) for key in keys])
 
-    def checked_batch(self, keys: Sequence[Hashable]) -> Any:
+    def checked_batch(self, keys: Sequence[Hashable]) -> Values:
         """Like ``batch``, but raise ``ValueError`` for a value that is outside the space."""
         batch, outside = self._codec.checked(keys)
         for row in np.flatnonzero(outside):
             self.digits(keys[int(row)])
         return batch
 
-    def numbers_of(self, batch: Any) -> Ints:
-        """``number`` for a batch of values that are known to be in a listed space."""
+    def numbers_of(self, batch: Values) -> Ints:
+        """Return the number of each value in ``batch``.
+
+        The index must not be ``open``, and the values must be in the space. Neither is checked.
+        """
         digits = self._codec.batch_digits(batch)
         return np.ravel_multi_index(tuple(digits), self._radices.astype(int))
 
@@ -181,7 +189,7 @@ def _ordered(space: Any, like: Any) -> gym.Space:
 
 
 def _gridded(space: Any, like: Any) -> gym.Space:
-    """Return ``space`` with each ``Box`` replaced by any grid or ``Quantities`` in ``like``."""
+    """Return ``space`` with any ``GridBox`` or ``Quantities`` of ``like`` substituted into it."""
     if isinstance(space, spaces.Dict):
         return spaces.Dict([(name, _gridded(part, like[name])) for name, part in space.items()])
     if isinstance(space, spaces.Tuple):

@@ -18,7 +18,9 @@ _LISTED = spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 class AmountPart(NamedTuple):
     """Where one ``Quantities`` is in the action and in its vector."""
 
-    key: Hashable  # The key in a ``Dict``, the position in a ``Tuple``, or None for a whole action.
+    # The key in a ``Dict``, the position in a ``Tuple``, or None if the ``Quantities`` is the
+    # entire action space.
+    key: Hashable
     columns: slice
     per_row: bool
 
@@ -26,21 +28,22 @@ class AmountPart(NamedTuple):
 class Layout:
     """The d columns of an action's vector, in the order of the action's parts.
 
-    Each amount has one column. Each listed component, such as a ``Discrete`` or one bit of a
-    ``MultiBinary``, has a one-hot block of columns, which are whole amounts from 0 to 1.
+    Each amount has one column. Each discrete component, such as a ``Discrete`` or one bit of a
+    ``MultiBinary``, has a one-hot block of columns, which are treated as amounts that are either 0
+    or 1.
 
     Attributes:
         space: The action space.
         low: (d,) The lower bound of each column.
         high: (d,) The upper bound of each column.
         integer: (d,) Whether each column is a whole number.
-        choices: The block of columns of each listed component.
-        choice_columns: The columns of all those blocks, end to end.
-        amount_parts: The place of each ``Quantities``.
+        choices: The block of columns of each discrete component.
+        choice_columns: The columns of all the one-hot blocks, concatenated.
+        amount_parts: The key and the columns of each ``Quantities``.
 
     Raises:
-        ValueError: A ``Quantities`` is nested more deeply than as a part of the action, or another
-            part is of a kind that cannot be listed.
+        ValueError: A ``Quantities`` is not directly inside the outermost ``Dict`` or ``Tuple``, or
+            another part is not ``Discrete``, ``MultiDiscrete`` or ``MultiBinary``.
     """
 
     def __init__(self, space: gym.Space) -> None:
@@ -73,7 +76,10 @@ def has_amounts(space: gym.Space) -> bool:
 
 
 def named_parts(space: gym.Space) -> dict[Any, Any]:
-    """The parts of a ``Dict`` by key, or of a ``Tuple`` by position. Another space has key None."""
+    """Return the parts of a ``Dict`` by key, or of a ``Tuple`` by position.
+
+    Any other space is returned as the only part, under the key None.
+    """
     if isinstance(space, spaces.Dict):
         return dict(space.items())
     return dict(enumerate(space)) if isinstance(space, spaces.Tuple) else {None: space}

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpmd_envs.numerics.arrays import Floats
+from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.projection import (
     AT_LEAST,
     AT_MOST,
@@ -19,7 +19,8 @@ from gpmd_envs.spaces.naming import Naming
 from gpmd_envs.spaces.quantities import ALL, EACH, Limit
 
 # An action may miss a limit by this fraction of the amounts' size, which allows for rounding in
-# single precision. A bound on whole amounts that is this close to an integer counts as the integer.
+# single precision. A bound on integer amounts that is this close to an integer counts as the
+# integer.
 ROUNDING = 1e-6
 
 
@@ -31,7 +32,10 @@ class Sum(NamedTuple):
 
 
 class AmbiguousBound(ValueError):
-    """A flat bound on "each" fits both the states and the amounts, which are equally many."""
+    """A 1-D bound of ``Limit("each", ...)`` could have an entry per state or per amount.
+
+    This happens if a batch has as many states as the action has amounts.
+    """
 
 
 def is_limits(value: object) -> bool:
@@ -39,9 +43,10 @@ def is_limits(value: object) -> bool:
 
 
 def tables_of(given: Any, layout: Layout, n: int, naming: Naming) -> tuple[Floats, list[Sum]]:
-    """Return the (n, 6, d) tables of ``numerics.projection`` for n states, and the limited sums.
+    """Return the (n, 6, d) tables of ``numerics.projection`` for n states, and the bounded sums.
 
-    The first groups in a table are the listed components, whose one-hot columns sum to 1.
+    If the action has discrete components, they are the first sums in each table, because the
+    one-hot columns of each component must add up to 1.
 
     Raises:
         TypeError: ``given`` is not a list of ``Limit``s.
@@ -60,7 +65,7 @@ def tables_of(given: Any, layout: Layout, n: int, naming: Naming) -> tuple[Float
 
 
 class _Builder:
-    """Narrows the tables of n states by one ``Limit`` after another."""
+    """Builds the tables of bounds for n states, and tightens them as each ``Limit`` is added."""
 
     def __init__(self, layout: Layout, n: int, naming: Naming) -> None:
         self.layout = layout
@@ -94,7 +99,7 @@ class _Builder:
                 self.tables[:, AT_MOST, group, None],
             )
             divisors = None
-            if whole and weights is not None:  # The sum is only whole if its weights are.
+            if whole and weights is not None:  # The sum is an integer only if its weights are.
                 whole = (weights % 1 == 0).all(axis=1, keepdims=True)
         if limit.at_least is not None:
             bound = self._bound(limit, limit.at_least, len(columns))
@@ -148,8 +153,10 @@ class _Builder:
             f"{[part.key for part in parts]}"
         )
 
-    def _group(self, limit: Limit, key: tuple[int, ...], index: Any, weights: Floats | None) -> int:
-        """Return the number of the sum over the columns ``key``, and enter the sum if it is new."""
+    def _group(
+        self, limit: Limit, key: tuple[int, ...], index: slice | list[int], weights: Floats | None
+    ) -> int:
+        """Return the index of the sum over the columns ``key``, and add the sum if it is new."""
         if key in self.groups:
             if (self.tables[:, WEIGHT, index] == (1.0 if weights is None else weights)).all():
                 return self.groups[key]
@@ -212,8 +219,11 @@ class _Builder:
         return bound
 
 
-def _upper_bound(bound: Floats, weights: Floats | None, whole: Any) -> Floats:
-    """The largest x with ``weights`` · x ≤ ``bound``, which is an integer where ``whole``."""
+def _upper_bound(bound: Floats, weights: Floats | None, whole: Bools | np.bool_) -> Floats:
+    """Return the largest x with ``weights`` · x ≤ ``bound``.
+
+    Where ``whole`` is true, x is rounded down to an integer.
+    """
     if weights is not None:
         quotient = bound / weights
         bound = np.where(quotient * weights > bound, np.nextafter(quotient, -np.inf), quotient)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
@@ -26,8 +25,8 @@ from gpmd_envs.spaces.naming import Naming, unnamed
 # their total size, up to this cap. The cap limits that tolerance to 0.1, so that a huge amount
 # cannot hide an error of a whole unit in another amount.
 _LARGEST_SHARED_SIZE = 1e5
-# The user's whole amounts may miss a weighted sum's bound by this fraction of their size, as three
-# amounts of weight 0.1 miss a bound of 0.3 in floating point.
+# The user's integer amounts may exceed a weighted sum's bound by this fraction of their size. For
+# example, three units of weight 0.1 add up to slightly more than 0.3 in floating point.
 _LAST_BITS = 1e-13
 
 
@@ -39,7 +38,8 @@ class Limits:
         tables: (n, 6, d) The limits of each state, in the layout that ``numerics.projection``
             describes.
         integer: (d,) Whether each amount is an integer. If it is, its bounds are integers too.
-        sums: The sums that the user's ``Limit``s bound. Only ``of`` sets them.
+        sums: The sums that the user's ``Limit``s bound. The sequence is empty unless this object
+            was built by ``Limits.of``.
     """
 
     tables: Floats
@@ -48,7 +48,7 @@ class Limits:
 
     @classmethod
     def of(
-        cls, given: Any, space: gym.Space | Layout, n: int, naming: Naming = unnamed
+        cls, given: object, space: gym.Space | Layout, n: int, naming: Naming = unnamed
     ) -> "Limits":
         """Convert the user's ``Limit``s into arrays of bounds on the amounts in n states."""
         layout = space if isinstance(space, Layout) else Layout(space)
@@ -151,5 +151,5 @@ class Limits:
 
 
 def _sums(slots: Ints, values: Floats) -> Floats:
-    """(n, d) For each amount, the sum of the ``values`` that share its slot."""
+    """(n, d) For each amount, add up the ``values`` of all amounts with its id in ``slots``."""
     return np.asarray(np.bincount(slots.ravel(), values.ravel(), slots.size + 1)[slots], float)

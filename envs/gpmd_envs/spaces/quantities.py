@@ -1,4 +1,4 @@
-"""Actions that are amounts, and the limits that they must keep."""
+"""Actions that are amounts, such as order quantities, and the limits that they must satisfy."""
 
 import operator
 from collections.abc import Hashable, Iterable
@@ -25,8 +25,9 @@ class Quantities(spaces.Box):
             float64 otherwise.
         per_row: Whether there is one amount for each row of the observation, such as a shop or a
             vehicle. The observation must then be a ``Box`` of shape (rows, features), or a ``Dict``
-            with that under "rows", whose other entries all the rows share. All the rows have the
-            same ``low`` and ``high``, and a ``Limit`` on "each" narrows them.
+            with such a ``Box`` under the key "rows". The other entries of the ``Dict`` are features
+            that all rows share. All rows have the same ``low`` and ``high``. Use
+            ``Limit("each", ...)`` to narrow the bounds of single rows.
 
     Raises:
         ValueError: The bounds are not finite numbers, are not one-dimensional, differ in length,
@@ -95,8 +96,9 @@ class Limit:
             value fixes the sum.
         weights: Positive numbers by which the amounts are multiplied before they are summed and
             bounded, such as each product's volume. The shape is (columns,) or (states, columns).
-        part: The key or position of the ``Quantities`` inside a ``Dict`` or ``Tuple`` action.
-            ``columns`` counts within that part. It may be left out if there is only one such part.
+        part: The key or position of the ``Quantities`` inside a ``Dict`` or ``Tuple`` action. The
+            positions in ``columns`` are relative to that part. ``part`` may be left out if the
+            action has only one ``Quantities``.
 
     Raises:
         TypeError: ``columns`` is neither integers, nor "all" or "each".

@@ -1,10 +1,11 @@
-"""Amounts that are not listed, but chosen as a point of a convex set."""
+"""Amounts that are chosen as a point of a convex set, and not from an enumerated list."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.spaces.actions.base import Use
@@ -23,10 +24,11 @@ _NO_MEMORY = (
 
 
 class Amounts(QuantityActions):
-    """Amounts that are not listed. The policy is deterministic, so no action is sampled.
+    """Amounts that a deterministic policy outputs directly as a vector, without sampling.
 
-    An action's number is its vector of d floats, and a policy's row is that same vector. This class
-    is used directly for a plain ``Quantities``, and ``AmountsInParts`` for a ``Dict`` or ``Tuple``.
+    The action's number (the form that a learner stores) and the policy's output are both the vector
+    of the d amounts. This class is used directly for a plain ``Quantities``, and ``AmountsInParts``
+    for a ``Dict`` or ``Tuple``.
     """
 
     def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
@@ -67,7 +69,7 @@ class Amounts(QuantityActions):
     def value(self, number: Any) -> Any:
         return np.array(number, self.space.dtype)
 
-    def stack(self, numbers: Any) -> Values:
+    def stack(self, numbers: ArrayLike) -> Values:
         return np.array(numbers, self.space.dtype).reshape(-1, len(self))
 
     def number_of(self, value: object) -> Floats:
@@ -79,10 +81,10 @@ class Amounts(QuantityActions):
     def rows_for(self, actions: Sequence[Any], masks: Array | None, whose: str) -> Floats:
         return self._vectors(actions, whose)
 
-    def checked(self, actions: Any, masks: Any, states: Values, whose: str = "the") -> Values:
+    def checked(self, actions: Any, masks: object, states: Values, whose: str = "the") -> Values:
         return self.stack(self._kept(actions, masks, named_rows(states), whose))
 
-    def checked_one(self, action: object, mask: Any, state: object, whose: str) -> Any:
+    def checked_one(self, action: object, mask: object, state: object, whose: str) -> Any:
         return self.value(self._kept([action], mask, lambda _: state_in_words(state), whose)[0])
 
     def within_limits(
@@ -92,13 +94,13 @@ class Amounts(QuantityActions):
         amounts = self.rows_for(actions, tables, whose)
         return listed(self.stack(self.limits(tables, len(amounts)).actions(amounts)))
 
-    def masks_of(self, given: Any, n: int, naming: Naming = unnamed) -> Array:
+    def masks_of(self, given: object, n: int, naming: Naming = unnamed) -> Array:
         return self._limits(given, n, naming).tables
 
     def limits(self, masks: Array | None, n: int) -> Limits:
         tables = self.unlimited.repeat(n, axis=0) if masks is None else masks
         return Limits(np.ascontiguousarray(tables), self.integer)
 
-    def _kept(self, actions: Any, masks: Any, naming: Naming, whose: str) -> Floats:
+    def _kept(self, actions: Any, masks: object, naming: Naming, whose: str) -> Floats:
         vectors = self._vectors(actions, whose)
         return self._limits(masks, len(vectors), naming).kept(vectors, naming)

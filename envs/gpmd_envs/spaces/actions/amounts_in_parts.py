@@ -1,10 +1,11 @@
-"""Actions that are a ``Dict`` or ``Tuple`` of ``Quantities``, with or without listed parts."""
+"""Actions that are a ``Dict`` or ``Tuple`` of ``Quantities``, with or without discrete parts."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.numerics.projection import HIGH
@@ -22,7 +23,7 @@ from gpmd_envs.spaces.naming import Naming, named_rows, unnamed
 
 
 class AmountsInParts(Amounts):
-    """Converts between the user's structure and the vector that ``Layout`` describes.
+    """Converts between a ``Dict`` or ``Tuple`` action and the vector that ``Layout`` describes.
 
     This class is used directly if every part is a ``Quantities``.
     """
@@ -37,7 +38,7 @@ class AmountsInParts(Amounts):
     def value(self, number: Any) -> Any:
         return Rows(self.stack(number))[0]
 
-    def stack(self, numbers: Any) -> Values:
+    def stack(self, numbers: ArrayLike) -> Values:
         values = self._split(np.asarray(numbers, float).reshape(-1, len(self)))
         ordered = {key: values[key] for key in self._parts}
         return ordered if isinstance(self.space, gym.spaces.Dict) else tuple(ordered.values())
@@ -83,15 +84,18 @@ class AmountsInParts(Amounts):
             return None
         return vectors if np.isfinite(vectors).all() else None
 
-    def _kept(self, actions: Any, masks: Any, naming: Naming, whose: str) -> Floats:
-        """Enforce the limits, but not the masks, which ``within_masks`` applies afterwards."""
+    def _kept(self, actions: Any, masks: object, naming: Naming, whose: str) -> Floats:
+        """Return the actions as vectors, after checking them against the ``Limit``s.
+
+        The masks of the discrete parts are ignored here. ``within_masks`` applies them afterwards.
+        """
         vectors = self._vectors(actions, whose)
         tables = self.masks_of(masks, len(vectors), naming).copy()
         tables[:, HIGH, self.layout.choice_columns] = 1.0
         return Limits(tables, self.integer).kept(vectors, naming, self._shown)
 
     def _shown(self, vector: Floats) -> object:
-        """One action for an error message, in which whole amounts are not yet rounded."""
+        """Format one action for an error message, without rounding its integer amounts."""
         action = self.value(vector)
         values = {key: np.asarray(action[key]).tolist() for key in self._parts}
         values |= {key: vector[columns].tolist() for key, columns, _ in self.amount_parts}
@@ -99,13 +103,14 @@ class AmountsInParts(Amounts):
 
 
 class AmountsWithChoices(AmountsInParts):
-    """An action with both ``Quantities`` and listed parts, which takes both limits and masks.
+    """An action with both ``Quantities`` and discrete parts, which takes both limits and masks.
 
-    Both go into one table for each state. A masked value is a one-hot column whose upper bound is
-    0, so projecting and rounding a vector picks each component's largest allowed column.
+    A state's limits and masks are stored together, in one (6, d) table of bounds. A masked value is
+    a one-hot column whose upper bound is 0, so projecting and rounding a vector picks each
+    component's largest allowed column.
 
     Attributes:
-        listed_parts: The actions of the listed parts alone.
+        listed_parts: The actions of the discrete parts alone, without the ``Quantities``.
     """
 
     asked_through = LIMITS_METHOD, MASKS_METHOD
@@ -126,7 +131,7 @@ class AmountsWithChoices(AmountsInParts):
     def within_masks(self, actions: Values, masks: Array | None) -> Values:
         return self.stack(self._unmasked(self.numbers(actions), masks))
 
-    def within_mask(self, action: object, mask: Any) -> Any:
+    def within_mask(self, action: object, mask: object) -> Any:
         return self.value(self._unmasked(self._vectors([action], "the"), self.masks_of(mask, 1))[0])
 
     @property
@@ -136,10 +141,10 @@ class AmountsWithChoices(AmountsInParts):
     def batch_flags(self, masks: Any, count: int) -> Bools:
         return self.listed_parts.batch_flags(masks, count)
 
-    def given_mask(self, masks: object, limits: object) -> Any:
+    def given_mask(self, masks: object, limits: object) -> Restrictions | None:
         return None if masks is None and limits is None else Restrictions(limits, masks)
 
-    def masks_of(self, given: Any, n: int, naming: Naming = unnamed) -> Array:
+    def masks_of(self, given: object, n: int, naming: Naming = unnamed) -> Array:
         is_table = isinstance(given, np.ndarray) and given.shape[-2:] == self.unlimited.shape[1:]
         if not (isinstance(given, Restrictions) or is_table or is_limits(given)):
             given = Restrictions(None, given)  # An environment's info holds only the masks.
@@ -149,7 +154,7 @@ class AmountsWithChoices(AmountsInParts):
         return tables
 
     def completed_mask(
-        self, given: Any, n: int, declared: Collection[str], known: Callable[[], Any]
+        self, given: object, n: int, declared: Collection[str], known: Callable[[], Any]
     ) -> Any:
         if not isinstance(given, Restrictions):
             return given
@@ -168,7 +173,7 @@ class AmountsWithChoices(AmountsInParts):
         return self._mask(tables, flags[:, self.listed_parts.native_numbers])
 
     def _mask(self, tables: Floats, flags: Bools) -> Floats:
-        """Write the listed parts' ``flags`` into ``tables``, and return the tables."""
+        """Write the discrete parts' masks into the bounds ``tables``, and return the tables."""
         tables[:, HIGH, self._columns] = self.listed_parts.without_dead_ends(flags)
         return tables
 

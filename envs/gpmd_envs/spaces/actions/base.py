@@ -3,8 +3,9 @@
 An action has three forms:
 
 - Its *value* is what the environment takes.
-- Its *number* is what a learner stores. Depending on the kind, the number is a column of the
-  policy's table, one column for each component, or the amounts themselves.
+- Its *number* is what a learner stores. For a discrete action, the number is the action's column in
+  the policy's table. For a factored action, it is an array with one column index for each
+  component. For continuous amounts, it is the vector of the amounts.
 - A policy's output in a state is a *row* of a table. A row holds a probability for each column, or
   the amounts.
 
@@ -42,12 +43,13 @@ _FLAGS = bytes(map(bool, range(256)))
 class Use(Enum):
     """The features that at least one kind of action does not support."""
 
-    TABLE = auto()  # A table of Q, with a column for each whole action.
+    TABLE = auto()  # A table of Q-values, with a column for each joint action.
     PROBABILITIES = auto()
     COST_TABLE = auto()  # A budget whose cost is a table or a function, and not a key of info.
     AVOID = auto()
     MEMORY = auto()
-    LISTED_SOURCE = auto()  # Acting in a model, in a log, or in any source with labelled actions.
+    # Acting in a model, in a log, or in any other source whose actions are a finite list of labels.
+    LISTED_SOURCE = auto()
     TREE = auto()
     MASK_IN_OBSERVATION = auto()
 
@@ -60,28 +62,30 @@ class MaskFunctions(Protocol):
 
     def masks(self, states: Values) -> Bools | None: ...
 
-    def limits(self, states: Values) -> Any: ...
+    def limits(self, states: Values) -> object: ...
 
 
 class Actions:
     """The actions of one space.
 
-    The default methods suit a kind that has one column for each whole action.
+    The default methods assume that the policy's table has one column for each joint action, that
+    is, for each combination of the action's components. Subclasses for other kinds of action
+    override them.
 
     Attributes:
-        asked_through: The names of the environment's methods that say what its current state
-            allows.
-        refusals: The error message for each feature that the kind does not support. A message may
+        asked_through: The names of the environment's methods that report which actions its current
+            state allows, such as "action_masks".
+        refusals: The error message for each feature that this class does not support. A message may
             contain ``{space}``.
         native: The action space as the environment declares it. The user's masks follow the order
             of this space.
         native_numbers: An array index that reorders flags from the order of ``native`` into the
             order of the table's columns.
-        plain_size: The size of a mask that can only mean one flag for each action, or -1 if there
-            is no such size.
-        as_row: A function that converts a rule's or a cost's table into one entry for each column.
-            It takes the argument's name and the table. It is None unless the user may write the
-            table in another layout.
+        plain_size: For a ``Discrete`` space, the length of a mask with one flag for each action,
+            which needs no further parsing. It is -1 for other spaces.
+        as_row: A function that converts the user's table for a rule or a cost into an array with
+            one entry for each column of the policy's table. It takes the argument's name, for
+            errors, and the user's table. It is None if tables need no conversion.
     """
 
     asked_through: tuple[str, ...] = (MASKS_METHOD,)
@@ -93,7 +97,7 @@ class Actions:
     as_row: Callable[[str, Any], Array] | None = None
 
     def __len__(self) -> int:
-        """The number of columns in a policy's row."""
+        """The length of a policy's output in one state: its number of probabilities or amounts."""
         raise NotImplementedError
 
     def supports(self, use: Use) -> bool:
@@ -108,16 +112,16 @@ class Actions:
 
     @property
     def part_sizes(self) -> list[int]:
-        """The number of columns in each probability distribution of a row."""
+        """The size of each probability distribution in a policy's output for one state."""
         return [len(self)]
 
     def drawn(
         self, table: Floats, uniforms: Callable[[int], Floats], rows: Ints | None = None
     ) -> Array:
-        """Draw the number of an action from each row of a policy's ``table``.
+        """Draw an action from each row of ``table``, and return the actions' numbers.
 
         Args:
-            table: (n, columns) The policy's rows.
+            table: (n, columns) The policy's output in each of n states.
             uniforms: ``uniforms(k)`` gives k random numbers between 0 and 1.
             rows: The rows to draw from, which may repeat. By default each row is used once.
         """
@@ -129,14 +133,18 @@ class Actions:
         return cumulated(table).tolist()
 
     def draw(self, row: Any, uniform: Callable[[], float]) -> Any:
-        """Draw one action's number from a ``prepared`` row. This is faster than ``drawn``."""
+        """Draw one action's number from one row of the result of ``prepared``.
+
+        For a single state, this is faster than ``drawn``.
+        """
         return bisect(row, uniform())
 
     def likeliest(self, table: Floats, lower: Floats, upper: Floats) -> tuple[Floats, Bools]:
-        """Return the rows for ``deterministic=True``, and flags for the rows that stay stochastic.
+        """Return the policy ``table`` made deterministic, and flags for rows that stay stochastic.
 
-        All probability goes to the likeliest action. If that would violate the probability bounds
-        ``lower`` and ``upper``, the row is left unchanged and must still be sampled.
+        This implements ``deterministic=True``. In each row, all probability goes to the likeliest
+        action. If that would violate the probability bounds ``lower`` and ``upper``, the row is
+        left unchanged and must still be sampled.
         """
         always = (np.arange(table.shape[1]) == table.argmax(axis=1)[:, None]).astype(float)
         allowed = ((lower <= always) & (always <= upper)).all(axis=1)
@@ -145,11 +153,11 @@ class Actions:
     # Converting
 
     def value(self, number: Any) -> Any:
-        """One action as the environment takes it."""
+        """Convert one action's number to the value that the environment takes."""
         raise NotImplementedError
 
     def stack(self, numbers: Any) -> Values:
-        """A batch of actions as the environment takes them."""
+        """Convert actions' numbers to a batch of the values that the environment takes."""
         raise NotImplementedError
 
     def predicted(self, number: Any) -> Any:
@@ -157,24 +165,25 @@ class Actions:
         return self.value(number)
 
     def number_of(self, value: object) -> Any:
-        """The number of one action."""
+        """Convert one action's value to its number, the form that a learner stores."""
         raise NotImplementedError
 
     def numbers(self, values: Values) -> Array:
-        """The number of each action in a batch."""
+        """Convert a batch of actions' values to their numbers, the form that a learner stores."""
         raise NotImplementedError
 
     def rows_for(self, actions: Sequence[Any], masks: Array | None, whose: str) -> Floats:
-        """For each of ``actions``, return the row of a policy that always takes that action.
+        """For each of ``actions``, return the output of a policy that always takes that action.
 
-        An action that lies between two listed actions becomes the nearest listed action. ``whose``
-        begins an error message, as in ``checked``.
+        If the policy has only a finite set of actions, such as the points of a grid, an action
+        between them becomes the nearest action of that set. ``whose`` begins an error message, as
+        in ``checked``.
         """
         raise NotImplementedError
 
     # Checking
 
-    def checked(self, actions: Any, masks: Any, states: Values, whose: str = "the") -> Values:
+    def checked(self, actions: Any, masks: object, states: Values, whose: str = "the") -> Values:
         """Check actions that came from the user's code, and return a batch in the space's dtypes.
 
         Args:
@@ -188,7 +197,7 @@ class Actions:
         """
         return fitted_batch(actions, self.space, whose)
 
-    def checked_one(self, action: object, mask: Any, state: object, whose: str) -> Any:
+    def checked_one(self, action: object, mask: object, state: object, whose: str) -> Any:
         """Like ``checked``, for one action and the mask that its environment gave."""
         return fitted(action, self.space, whose)
 
@@ -197,7 +206,8 @@ class Actions:
     ) -> Sequence[Any]:
         """Move each of the user's ``actions`` that breaks a ``Limit`` to the nearest that does not.
 
-        ``masks()`` gives the states' stacked masks. Only amounts that are not listed are moved.
+        ``masks()`` gives the states' stacked masks. Only ``Amounts`` and its subclasses move
+        actions. All other classes return them unchanged.
         """
         return actions
 
@@ -234,7 +244,7 @@ class Actions:
         numbers[broken] = self._moved(columns[broken], masks[broken])
         return self.stack(numbers)
 
-    def within_mask(self, action: object, mask: Any) -> Any:
+    def within_mask(self, action: object, mask: object) -> Any:
         """Like ``within_masks``, for one action and the mask that its environment gave."""
         if mask is None:
             return action
@@ -245,7 +255,10 @@ class Actions:
         return self.value(self._moved(np.reshape(number, (1, -1)), flags[None])[0])
 
     def _moved(self, columns: Ints, masks: Bools) -> Array:
-        """The number of the nearest allowed action, for the (n, parts) ``columns`` of n actions."""
+        """Return the numbers of the allowed actions that are nearest to n given actions.
+
+        ``columns`` has the shape (n, parts), and holds each action's columns in the policy's table.
+        """
         rows = np.zeros(masks.shape)
         np.put_along_axis(rows, columns, 1.0, axis=1)
         return self.drawn(self.nearest_allowed(rows, masks), np.zeros)
@@ -259,11 +272,14 @@ class Actions:
 
     @property
     def sums(self) -> list[Sum]:
-        """The sums that a ``Limit`` has bounded, in the limits read so far."""
+        """The sums of amounts that any ``Limit`` passed to this object so far has bounded."""
         return []
 
     def given_mask(self, masks: object, limits: object) -> Any:
-        """Return whichever of ``masks`` and ``limits`` this kind takes, and reject the other."""
+        """Return whichever of ``masks`` and ``limits`` these actions take.
+
+        Raises ``ValueError`` if the other argument is given.
+        """
         if limits is not None:
             raise ValueError(
                 f"action limits apply only to Quantities, but the actions are {self.space}; leave "
@@ -272,7 +288,7 @@ class Actions:
         return masks
 
     def completed_mask(
-        self, given: Any, n: int, declared: Collection[str], known: Callable[[], Any]
+        self, given: object, n: int, declared: Collection[str], known: Callable[[], Any]
     ) -> Any:
         """For actions that take both limits and masks, add whichever is missing from ``given``.
 
@@ -281,7 +297,7 @@ class Actions:
         """
         return given
 
-    def mask_bytes(self, mask: Any, naming: Naming = unnamed) -> bytes:
+    def mask_bytes(self, mask: object, naming: Naming = unnamed) -> bytes:
         """One state's mask as hashable bytes. ``naming`` describes the state in an error."""
         if type(mask) is np.ndarray and mask.nbytes == mask.size == self.plain_size:
             frozen = mask.tobytes()
@@ -320,11 +336,12 @@ class Actions:
         rows = bytearray().join(mask or everything for mask in masks)
         return np.frombuffer(rows, bool).reshape(len(masks), len(self))
 
-    def batch_flags(self, masks: Any, count: int) -> Bools | None:
-        """Return (count, columns) flags in the order of ``native``, or None without columns.
+    def batch_flags(self, masks: object, count: int) -> Bools | None:
+        """Return (count, columns) flags of the allowed actions, in the order of ``native``.
 
-        ``masks`` may have any form that an environment's mask can have, except that every array in
-        it has a row for each state.
+        The result is None if the actions have no columns to flag, as for continuous actions without
+        a grid. ``masks`` may have any form that an environment's mask can have, except that every
+        array in it has a row for each state.
         """
         return allowed_flags(masks, self.native, batch=(count,))
 
@@ -332,7 +349,7 @@ class Actions:
         """Convert n states' masks to sb3-contrib's form. Raise ``ValueError`` if there is none."""
         return masks
 
-    def mask_for_sb3(self, mask: Any) -> Any:
+    def mask_for_sb3(self, mask: object) -> Any:
         """Like ``masks_for_sb3``, for the mask that an environment gave for one state."""
         return self.masks_for_sb3(np.frombuffer(self.mask_bytes(mask), bool)[None].copy())[0]
 
@@ -340,11 +357,13 @@ class Actions:
         """What an environment's ``action_masks()`` returns for one state's ``flags``."""
         return flags
 
-    def unambiguous_mask(self, mask: Any) -> Any:
+    def unambiguous_mask(self, mask: object) -> Any:
         """Rewrite a simulator's mask for one state so that ``mask_bytes`` cannot misread it.
 
-        If one flag for each whole action gives the same width as the parts' flags concatenated, a
-        simulator means the whole actions and an environment means the parts.
+        For some spaces, such as ``MultiDiscrete([2, 2])``, a mask with one flag for each joint
+        action is as long as the concatenated flags of the parts. A simulator's mask of that length
+        means the joint actions, but ``mask_bytes`` reads it as the parts, as it would for an
+        environment.
         """
         return mask
 
@@ -384,7 +403,7 @@ class Actions:
         masks[going] = flags
         return masks[:, self.native_numbers]
 
-    def _flags(self, mask: Any) -> Bools:
+    def _flags(self, mask: object) -> Bools:
         if isinstance(mask, AbstractSet):
             allowed = np.zeros(len(self), bool)
             allowed[[self.number_of(action) for action in mask]] = True

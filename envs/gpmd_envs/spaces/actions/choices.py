@@ -1,4 +1,4 @@
-"""The listed parts of an action that also has ``Quantities``."""
+"""The discrete parts of an action that also has ``Quantities``."""
 
 from collections.abc import Mapping
 from contextlib import suppress
@@ -15,16 +15,17 @@ from gpmd_envs.spaces.quantities import Quantities
 
 
 class Choices(Components):
-    """The ``Components`` of a ``Dict`` or ``Tuple`` from which the ``Quantities`` are left out.
+    """The discrete parts of a ``Dict`` or ``Tuple`` action, without its ``Quantities`` parts.
 
-    A mask by part may leave the ``Quantities`` out too, or have None for them.
+    If the user gives a mask for each part, the ``Quantities`` parts may be left out of it, or have
+    None as their mask.
 
     Args:
         native: The whole action space, as the environment declares it.
         ordered: The same space, with its keys in the order of the policy's columns.
 
     Attributes:
-        keys: The key or position of each listed part in the whole action.
+        keys: The key or position of each discrete part in the full action.
     """
 
     def __init__(self, native: gym.Space, ordered: gym.Space) -> None:
@@ -32,13 +33,16 @@ class Choices(Components):
         self.keys = list(_listed(ordered))
         self._is_listed = {key: key in self.keys for key in named_parts(native)}
 
-    def of(self, actions: Any) -> Values:
-        """Take the listed parts out of a whole action, or out of a batch of whole actions."""
+    def of(self, actions: Values) -> Values:
+        """Extract the discrete parts from a full action, or from a batch of full actions."""
         parts = {key: actions[key] for key in self.keys}
         return parts if isinstance(self.space, gym.spaces.Dict) else tuple(parts.values())
 
     def largest(self, table: Floats) -> dict[Any, Values]:
-        """Each listed part's batch of values, for the largest entry in each block of ``table``."""
+        """Choose the value with the largest entry in each component's columns of ``table``.
+
+        Returns a batch of values for each discrete part, by the part's key or position.
+        """
         digits = self.padded(table, -np.inf).argmax(axis=1).reshape(-1, len(self.sizes))
         values = self.stack(self.starts + digits)
         return values if isinstance(values, dict) else dict(zip(self.keys, values, strict=True))
@@ -49,7 +53,7 @@ class Choices(Components):
         np.put_along_axis(table, columns, 1.0, axis=1)
         return table
 
-    def flags(self, masks: Any, count: int) -> Bools:
+    def flags(self, masks: object, count: int) -> Bools:
         """Read the user's masks for ``count`` states, or one mask for all, as (count, columns)."""
         if isinstance(masks, tuple) and all(x is None or getattr(x, "ndim", 0) > 1 for x in masks):
             with suppress(ValueError):  # The tuple may hold a batch for each part.
@@ -62,13 +66,13 @@ class Choices(Components):
         is_open = np.logical_or.reduceat(flags, self.starts, axis=1)
         return flags | ~is_open.repeat(self.sizes, axis=1)
 
-    def batch_flags(self, masks: Any, count: int) -> Bools:
+    def batch_flags(self, masks: object, count: int) -> Bools:
         return super().batch_flags(self._without_amounts(masks), count)
 
-    def _flags(self, mask: Any) -> Bools:
+    def _flags(self, mask: object) -> Bools:
         return super()._flags(self._without_amounts(mask))
 
-    def _without_amounts(self, mask: Any) -> Any:
+    def _without_amounts(self, mask: object) -> object:
         is_listed = self._is_listed
         if isinstance(mask, Mapping):
             if any(x is not None and not is_listed.get(key, True) for key, x in mask.items()):

@@ -1,4 +1,4 @@
-"""Actions that are not listed whole, because each component is chosen separately."""
+"""Factored actions, whose components are chosen separately and not as one joint action."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,6 +7,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.spaces.actions.base import Use
@@ -23,7 +24,8 @@ from gpmd_envs.spaces.codecs import codec_of
 from gpmd_envs.spaces.grids import by_part, is_by_part, parts_of
 from gpmd_envs.spaces.index import part_sizes
 
-# A space with more actions than this is not listed. Its actions are chosen component by component.
+# If a space has more joint actions than this, they are not enumerated, and each component of the
+# action is chosen separately.
 MOST_ACTIONS = 100_000
 _ONLY_NETWORK = (
     f"the action space {{space}} has more than {MOST_ACTIONS:,} actions, or more than three "
@@ -36,7 +38,8 @@ class Components(NumberedActions):
     """Actions for a factored policy, which has a separate distribution for each component.
 
     A policy's table has a column for each value of each component. A column's label is the pair
-    (component, value). An action's number is an array that holds one column for each component.
+    (component, value). An action's number (the form that a learner stores) is an array with the
+    chosen column of each component.
     """
 
     refusals: Mapping[Use, str] = {
@@ -47,7 +50,8 @@ class Components(NumberedActions):
 
     def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
         super().__init__(space, like)
-        # The mark that ``by_part`` sets is saved with ``space``.
+        # If ``like`` was marked for a factored policy, copy the mark to ``self.space``, so that the
+        # mark is saved with the policy.
         if like is not None and is_by_part(like):
             is_native = self.space is self.native
             self.space = by_part(self.space)
@@ -59,7 +63,8 @@ class Components(NumberedActions):
         self.starts = self.sizes.cumsum() - self.sizes
         self.open = False
         self.plain_size = -1
-        # (components, largest size) Flags the entries of the padded rows that are real values.
+        # (components, largest size) ``padded`` gives all components the same size. This flags the
+        # entries that are not padding.
         self.present = np.arange(self.sizes.max()) < self.sizes[:, None]
         self._labels = [(i, x) for i, values in enumerate(_values(self.space)) for x in values]
 
@@ -82,7 +87,7 @@ class Components(NumberedActions):
         )
         return np.concatenate([columns[id(part)] for part in parts_of(self.space)])
 
-    def index(self, value: Any, *_: Any) -> int:
+    def index(self, value: Any, *_: object) -> int:
         """Return the column of the label ``(component, value)``."""
         return self._labels.index(tuple(value))
 
@@ -92,7 +97,7 @@ class Components(NumberedActions):
     def numbers(self, values: Values) -> Ints:
         return self.starts + np.column_stack(self._codec.batch_digits(values))
 
-    def stack(self, numbers: Any) -> Values:
+    def stack(self, numbers: ArrayLike) -> Values:
         return self._codec.batch_values(iter((np.asarray(numbers) - self.starts).T))
 
     def key_at(self, number: Any) -> Any:
@@ -130,7 +135,7 @@ class Components(NumberedActions):
         rows = super().nearest_allowed(self.padded(table, 0.0), self.padded(masks, False))
         return self.joined(rows)
 
-    def batch_flags(self, masks: Any, count: int) -> Bools:
+    def batch_flags(self, masks: object, count: int) -> Bools:
         return allowed_flags(masks, self.native, whole=False, batch=(count,))
 
     def as_row(self, name: str, table: Any) -> Array:
@@ -156,16 +161,17 @@ class Components(NumberedActions):
             f"these forms; {TO_LIST_WHOLE}"
         )
 
-    def _flags(self, mask: Any) -> Bools:
+    def _flags(self, mask: object) -> Bools:
         if isinstance(mask, AbstractSet):
             raise ValueError(NO_JOINT_MASK)
-        # A Simulator shows the mask of a Dict or a Tuple as a flag for each whole action.
+        # For a Dict or a Tuple space, a Simulator reports one flag for each joint action. Such a
+        # mask is split into the flags of each part, if that is possible.
         if isinstance(mask, np.ndarray) and len(self) < mask.size == math.prod(self.part_sizes):
             parts = split_by_part(allowed_flags(mask, self.native)[None], self.native)
             mask = mask if parts is None else parts[0]
         return allowed_flags(mask, self.native, whole=False)[self.native_numbers]
 
-    def padded(self, table: Any, filler: object) -> Array:
+    def padded(self, table: Array, filler: object) -> Array:
         """Reshape an (n, columns) table to (n × components, largest size).
 
         Each component of each state gets a row. The rows of components that have fewer values are
@@ -178,14 +184,14 @@ class Components(NumberedActions):
         rows[:, self.present] = table
         return rows.reshape(-1, self.present.shape[1])
 
-    def joined(self, rows: Array) -> Any:
+    def joined(self, rows: Array) -> Array:
         """The inverse of ``padded``."""
         if self.present.all():
             return rows.reshape(-1, len(self))
         return rows.reshape(-1, *self.present.shape)[:, self.present]
 
 
-def _values(space: gym.Space) -> list[Sequence[Any]]:
+def _values(space: gym.Space) -> list[Sequence[float]]:
     """The values that each component can take."""
     values: list[Sequence[Any]] = []
     for codec in (codec_of(part, "action") for part in parts_of(space)):

@@ -23,7 +23,8 @@ from gpmd_envs.spaces.quantities import Quantities
 def learned_actions(space: gym.Space, like: gym.Space | None = None) -> NumberedActions:
     """Return the ``Actions`` that a learner uses for ``space``.
 
-    The actions are listed if there are few enough, and a float ``Box`` is discretized onto a grid.
+    If there are few enough joint actions, they are enumerated, and the policy has a probability for
+    each. A float ``Box`` is discretized onto a grid.
 
     Args:
         space: The environment's action space.
@@ -49,10 +50,10 @@ def learned_actions(space: gym.Space, like: gym.Space | None = None) -> Numbered
 def played_actions(space: gym.Space) -> Actions:
     """Return the ``Actions`` for checking an environment's actions and passing them on.
 
-    Unlike ``learned_actions``, this never lists amounts, and never puts floats on a grid.
+    Unlike ``learned_actions``, this never enumerates amounts, and never puts floats on a grid.
     """
     if has_amounts(space):
-        with suppress(ValueError):  # A part is neither amounts nor listed.
+        with suppress(ValueError):  # Some part is neither Quantities nor discrete.
             return _amounts(space)
     if not has_floats(space):
         with suppress(ValueError):  # The space is too large to number, or of an unknown type.

@@ -1,11 +1,12 @@
-"""Actions that are few enough to list, so that a policy has a probability for each."""
+"""Actions that are few enough to enumerate, so that a policy has a probability for each."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.spaces.actions.base import Actions, Use
@@ -41,12 +42,12 @@ class NumberedActions(Index, Actions):
 
 
 class ListedActions(NumberedActions):
-    """Each whole action has a column, and its number is that column."""
+    """Enumerated actions. Each joint action has a column of the policy's table as its number."""
 
     def numbers(self, values: Values) -> Array:
         return self.numbers_of(values)
 
-    def stack(self, numbers: Any) -> Values:
+    def stack(self, numbers: ArrayLike) -> Values:
         return select(self._all_values, np.asarray(numbers, np.int64))
 
     def predicted(self, number: int) -> Any:
@@ -61,13 +62,13 @@ class ListedActions(NumberedActions):
             raise ValueError(CANNOT_SPLIT)
         return by_part
 
-    def shown_mask(self, flags: Bools) -> Any:
+    def shown_mask(self, flags: Bools) -> Bools | JointMask:
         if not is_masked_by_part(self.native):
             return flags
         by_part = split_by_part(flags[None], self.native)
         return JointMask(self._allowed(flags)) if by_part is None else by_part[0]
 
-    def unambiguous_mask(self, mask: Any) -> Any:
+    def unambiguous_mask(self, mask: Any) -> object:
         is_flat = isinstance(mask, np.ndarray) and mask.shape == (len(self),)
         return self._allowed(mask) if is_flat and self._widths_coincide else mask
 
@@ -78,14 +79,14 @@ class ListedActions(NumberedActions):
 
     @cached_property
     def _widths_coincide(self) -> bool:
-        """Whether a flag for each whole action is as many flags as the parts have together.
+        """Whether the number of joint actions equals the sum of the sizes of the action's parts.
 
         In that case, an environment's joint mask would be misread as the parts' flags concatenated.
         """
         sizes = self._radices
         return is_masked_by_part(self.native) and len(sizes) > 1 and sizes.sum() == len(self)
 
-    def _allowed(self, flags: Bools) -> frozenset[Any]:
+    def _allowed(self, flags: Bools) -> frozenset[Hashable]:
         return frozenset(self[number] for number in np.flatnonzero(flags).tolist())
 
     @cached_property
@@ -95,7 +96,7 @@ class ListedActions(NumberedActions):
 
 
 class CandidateActions(ListedActions):
-    """The choice of one of the observation's rows, whose order has no meaning."""
+    """The choice of one candidate. The observation has a row for each, in arbitrary order."""
 
     refusals: Mapping[Use, str] = {
         Use.MEMORY: (

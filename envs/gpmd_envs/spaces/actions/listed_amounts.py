@@ -1,4 +1,4 @@
-"""Whole amounts that are few enough to list, so that each combination is one action."""
+"""Integer amounts with so few combinations that each combination is one discrete action."""
 
 import math
 from collections.abc import Sequence
@@ -15,9 +15,9 @@ from gpmd_envs.spaces.actions.quantities import QuantityActions
 from gpmd_envs.spaces.naming import Naming, unnamed
 from gpmd_envs.spaces.quantities import Quantities
 
-# Integer amounts with at most this many combinations are listed, and each combination is evaluated
-# as a separate action. With more combinations, learning from the slopes of Q with respect to the
-# amounts is far faster.
+# Integer amounts with at most this many combinations are enumerated, and each combination is
+# evaluated as a separate action. With more combinations, learning from the gradient of Q with
+# respect to the amounts is far faster.
 MOST_LISTED = 32
 
 
@@ -36,7 +36,7 @@ class ListedAmounts(QuantityActions, ListedActions):
         """(actions, d) The amounts of each action."""
         return self.stack(range(len(self))).astype(float)
 
-    def masks_of(self, given: Any, n: int, naming: Naming = unnamed) -> Array:
+    def masks_of(self, given: object, n: int, naming: Naming = unnamed) -> Array:
         if isinstance(given, np.ndarray) and given.dtype == bool:
             return given.reshape(-1, len(self))
         limits = self._limits(given, n, naming)

@@ -5,8 +5,8 @@
 - For ``MultiBinary``, a mask may have one entry for each bit: 0 or 1 fixes the bit to that value,
   and 2 leaves the bit free (Gymnasium).
 - The flags of all parts may be concatenated into one array (sb3-contrib).
-- An array with a flag for each whole action is a joint mask, unless sb3-contrib would read the
-  array as the parts' flags concatenated.
+- An array with a flag for each joint action (each combination of the parts' values) is a joint
+  mask, unless sb3-contrib would read the array as the parts' flags concatenated.
 - A set of the allowed actions is a joint mask on any space.
 
 A mask that allows nothing marks a dead end. Some action must still be sent to the environment
@@ -24,6 +24,7 @@ import numpy as np
 from gymnasium import spaces
 
 from gpmd_envs.numerics.arrays import Array, Bools
+from gpmd_envs.spaces.batches import Values
 from gpmd_envs.spaces.index import part_sizes
 
 MASK = "action_mask"  # The mask's name in ``info``, or in a ``Dict`` observation.
@@ -55,7 +56,7 @@ def shown_masks(observation: object) -> Any:
     return observation.get(MASK) if isinstance(observation, dict) else None
 
 
-def allowing_all(space: gym.Space) -> Any:
+def allowing_all(space: gym.Space) -> Values:
     """A mask that allows every action, laid out as a value of ``space``."""
     if isinstance(space, spaces.Dict):
         return {name: allowing_all(part) for name, part in space.items()}
@@ -89,8 +90,8 @@ def allowed_flags(
     Args:
         mask: The user's mask.
         space: The action space.
-        whole: Whether the result has a flag for each value of ``space``, in lexicographic order.
-            Otherwise it has a flag for each value of each component.
+        whole: Whether the result has a flag for each joint action of ``space``, in lexicographic
+            order. Otherwise it has a flag for each value of each component.
         batch: ``(n,)`` if every array in ``mask`` has a row for each of n states. The result then
             has n rows too.
     """
@@ -137,12 +138,12 @@ def allowed_flags(
 
 
 def is_masked_by_part(space: gym.Space) -> bool:
-    """Whether sb3-contrib reads a mask for ``space`` as the parts' flags end to end."""
+    """Whether sb3-contrib reads a mask for ``space`` as the parts' flags concatenated."""
     return isinstance(space, spaces.MultiDiscrete | spaces.MultiBinary)
 
 
 def split_by_part(masks: Bools, space: gym.Space) -> Bools | None:
-    """Turn (n, actions) joint masks into the parts' flags end to end.
+    """Turn (n, actions) masks over joint actions into the concatenated flags of the parts.
 
     The result is None if some mask forbids a combination of values that are each allowed.
     """

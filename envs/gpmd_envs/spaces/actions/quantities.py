@@ -1,6 +1,7 @@
-"""What the two kinds of action for ``Quantities``, ``ListedAmounts`` and ``Amounts``, share.
+"""The base class of ``ListedAmounts`` and ``Amounts``, which both handle ``Quantities`` actions.
 
-A state's limits are stored and passed in the places where other kinds of action have a mask.
+A state's ``Limit``s take the role of its action mask: they are passed in the arguments and stored
+in the attributes that are named ``mask`` or ``masks``.
 """
 
 from abc import abstractmethod
@@ -48,7 +49,7 @@ _REFUSALS = {
 
 
 class QuantityActions(NumberedActions):
-    """The base class of both kinds of amounts, which the user restricts with ``Limit``s.
+    """Actions that are amounts, enumerated or not, which the user restricts with ``Limit``s.
 
     Attributes:
         layout: The columns of an action's vector. Its ``low``, ``high``, ``integer``, ``choices``
@@ -74,8 +75,8 @@ class QuantityActions(NumberedActions):
         return list(self._sums)
 
     @abstractmethod
-    def masks_of(self, given: Any, n: int, naming: Naming = unnamed) -> Array:
-        """Convert the limits of n states into the array that this kind uses as their masks.
+    def masks_of(self, given: object, n: int, naming: Naming = unnamed) -> Array:
+        """Convert the limits of n states into the array that this class uses as their masks.
 
         ``given`` is the user's list of ``Limit``s, a ``Restrictions``, or an array that this method
         returned earlier.
@@ -94,10 +95,10 @@ class QuantityActions(NumberedActions):
             )
         return limits
 
-    def mask_bytes(self, mask: Any, naming: Naming = unnamed) -> bytes:
+    def mask_bytes(self, mask: object, naming: Naming = unnamed) -> bytes:
         return self.masks_of(mask, 1, naming).tobytes()
 
-    def each_mask_bytes(self, masks: Any, count: int) -> list[bytes | None]:
+    def each_mask_bytes(self, masks: object, count: int) -> list[bytes | None]:
         if masks is None:
             return [None] * count
         rows = [row.tobytes() for row in self.masks_of(masks, count, "state {}".format)]
@@ -111,10 +112,10 @@ class QuantityActions(NumberedActions):
         """Return ``actions`` unchanged. For amounts, ``checked`` is what enforces the limits."""
         return actions
 
-    def within_mask(self, action: object, mask: Any) -> Any:
+    def within_mask(self, action: object, mask: object) -> object:
         return action
 
-    def mask_for_sb3(self, mask: Any) -> Any:
+    def mask_for_sb3(self, mask: object) -> Any:
         return mask
 
     def has_mask_in(self, observations: gym.Space | None) -> bool:
@@ -130,14 +131,15 @@ class QuantityActions(NumberedActions):
         try:
             return self._simulated(functions, states, n)
         except AmbiguousBound:
-            # There are as many states as amounts, so a flat bound could be read either way. With
-            # one more state, its length shows which is meant.
+            # There are as many states as amounts, so a 1-D bound could have an entry per state or
+            # per amount. Call the user's function again with one extra state, so that the length of
+            # the bound tells the two apart.
             return self._simulated(functions, select(states, np.arange(n + 1) % n), n + 1)[:n]
 
     def _simulated(self, functions: MaskFunctions, states: Values, n: int) -> Array:
         return self.masks_of(functions.limits(states), n, named_rows(states))
 
-    def _limits(self, given: Any, n: int, naming: Naming) -> Limits:
+    def _limits(self, given: object, n: int, naming: Naming) -> Limits:
         if isinstance(given, Restrictions):
             given = given.limits
         if isinstance(given, np.ndarray) and given.ndim > 1:

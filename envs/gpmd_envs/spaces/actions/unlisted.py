@@ -12,10 +12,11 @@ from gpmd_envs.spaces.batches import Values
 
 
 class UnlistedActions(Actions):
-    """The actions of any space, as an external policy gives them. Each action is its own number.
+    """The actions of any space, in the form in which an external policy gives them.
 
-    These actions can be checked and passed to an environment, but this library's policies have no
-    rows for them.
+    The actions are not enumerated, so where other classes take an action's number, this class takes
+    the action itself. The actions can be checked and passed to an environment, but this library's
+    own policies cannot represent them.
     """
 
     native_numbers = slice(None)
@@ -44,13 +45,13 @@ class UnlistedActions(Actions):
         """
         return actions
 
-    def within_mask(self, action: object, mask: Any) -> Any:
+    def within_mask(self, action: object, mask: object) -> object:
         return action
 
-    def batch_flags(self, masks: Any, count: int) -> None:
+    def batch_flags(self, masks: object, count: int) -> None:
         return None
 
-    def mask_for_sb3(self, mask: Any) -> Any:
+    def mask_for_sb3(self, mask: object) -> Any:
         return mask
 
     def has_mask_in(self, observations: gym.Space | None) -> bool:

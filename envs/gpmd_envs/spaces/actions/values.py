@@ -1,15 +1,17 @@
 """Checks that an action from the user's code is in its space, and casts it to the right dtypes."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium.vector.utils import concatenate, create_empty_array
 
+from gpmd_envs.numerics.arrays import Array
 from gpmd_envs.spaces.batches import Values
 
 
-def fitted(action: Any, space: gym.Space, whose: str) -> Any:
+def fitted(action: object, space: gym.Space, whose: str) -> Any:
     """Cast ``action`` to the dtypes of ``space``, or raise ``ValueError`` if it is outside.
 
     ``whose`` begins the error message, as in "the baseline's".
@@ -20,7 +22,7 @@ def fitted(action: Any, space: gym.Space, whose: str) -> Any:
         raise outside(action, space, whose) from None
 
 
-def fitted_batch(actions: Any, space: gym.Space, whose: str) -> Values:
+def fitted_batch(actions: Iterable[object], space: gym.Space, whose: str) -> Values:
     """Like ``fitted``, but takes a sequence of actions and returns a batch."""
     if isinstance(space, gym.spaces.Discrete):
         array = _numbers(actions)
@@ -45,8 +47,8 @@ def outside(action: object, space: gym.Space, whose: str) -> ValueError:
     return ValueError(message)
 
 
-def _numbers(actions: Any) -> Any:
-    """One number for each action, or None if the actions are not single numbers."""
+def _numbers(actions: object) -> Array | None:
+    """Return the actions as a flat numeric array, or None if they are not all scalars."""
     try:
         array = np.asarray(actions)
     except ValueError:
