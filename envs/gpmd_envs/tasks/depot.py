@@ -1,7 +1,6 @@
 """One depot that supplies several shops (Federgruen and Zipkin, 1984)."""
 
 import math
-from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box
@@ -61,7 +60,9 @@ class Depot(Simulator):
     def _limits(self, states: Floats) -> list[Limit]:
         return [Limit(range(1, 1 + self.shops), at_most=states[:, 0])]
 
-    def _step(self, states: Floats, actions: Floats, rng: np.random.Generator) -> tuple[Any, ...]:
+    def _step(
+        self, states: Floats, actions: Floats, rng: np.random.Generator
+    ) -> tuple[Floats, Floats, bool, dict[str, Floats]]:
         shops = slice(self.lead_time, self.lead_time + self.shops)
         shipments = actions[:, 1:]
         noise = rng.standard_normal((len(states), self.shops))

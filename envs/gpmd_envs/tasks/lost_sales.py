@@ -1,13 +1,12 @@
 """Inventory with a lead time, where demand that cannot be met is lost (Zipkin, 2008)."""
 
 import math
-from typing import Any
 
 import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from gpmd_envs.checks import checked_number, require_count
-from gpmd_envs.numerics.arrays import Ints
+from gpmd_envs.numerics.arrays import Array, Ints
 from gpmd_envs.simulation.simulator import Simulator
 
 
@@ -43,7 +42,9 @@ class LostSales(Simulator):
     def _start(self, n: int, rng: np.random.Generator) -> Ints:
         return np.minimum(rng.integers(8, size=(n, self.lead_time)), self._high)
 
-    def _step(self, states: Ints, orders: Ints, rng: np.random.Generator) -> tuple[Any, ...]:
+    def _step(
+        self, states: Ints, orders: Ints, rng: np.random.Generator
+    ) -> tuple[Ints, Array, bool, dict[str, Ints]]:
         surplus = states[:, 0] - rng.poisson(self.mean_demand, len(states))
         left = np.maximum(surplus, 0)
         lost = np.maximum(-surplus, 0)

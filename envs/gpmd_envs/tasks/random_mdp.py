@@ -51,7 +51,7 @@ class RandomMDP(TabularEnv):
 
 
 class ConstrainedMDP(RandomMDP):
-    """A ``RandomMDP`` in which the optimal action of ``n_capped`` random states is capped.
+    """A ``RandomMDP`` that caps the optimal action's probability in ``n_capped`` random states.
 
     The attribute ``caps`` has the shape (S, A). It holds the largest allowed probability, ``cap``,
     for each capped state-action pair, and infinity elsewhere. ``info["cost"]`` is 1 after a capped
@@ -89,7 +89,8 @@ def _optimal_actions(mdp: Model, gamma: float) -> Ints:
     while True:
         q = lookahead(mdp.dynamics, mdp.rewards, v, gamma)
         change = q.max(axis=1) - v
-        if np.ptp(change) < 1e-11:  # A constant change no longer alters the ranking.
+        # If all values change by the same amount, the greedy actions no longer change.
+        if np.ptp(change) < 1e-11:
             return q.argmax(axis=1)
         v += change - change.mean()
 
