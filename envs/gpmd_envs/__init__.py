@@ -1,7 +1,7 @@
 """Finite Markov decision processes, and the Gymnasium environments built on them.
 
-Importing the package registers the ``gpmd/...`` ids. The rest loads on first use, which keeps
-Numba out of programs that only need the ids. Nothing here imports ``gpmd_agent``.
+Importing the package registers the ``gpmd/...`` ids. The exported classes are imported on first
+use, so a program that only needs the ids never imports Numba. Nothing here imports ``gpmd_agent``.
 """
 
 from typing import TYPE_CHECKING

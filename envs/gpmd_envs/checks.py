@@ -1,4 +1,4 @@
-"""Checks on arguments and on memory, made once where data enter."""
+"""Checks the user's arguments, and checks that enough memory is free for a large allocation."""
 
 import math
 from numbers import Integral, Real
@@ -26,7 +26,7 @@ def checked_number(name: str, value: Any, low: float, high: float, closed: str =
 
 
 def require_count(name: str, value: Any, least: int = 1) -> int:
-    """Return ``value`` as an int. Whole floats pass, since people write ``1e6``."""
+    """Return ``value`` as an int. A float such as ``1e6`` is accepted if it is an integer."""
     whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}")

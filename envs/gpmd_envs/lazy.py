@@ -6,7 +6,10 @@ from typing import Any
 
 
 def on_first_use(package: str, homes: Mapping[str, str]) -> Callable[[str], Any]:
-    """A ``__getattr__`` for ``package``. ``homes`` gives the submodule that defines each name."""
+    """Return a module-level ``__getattr__`` that imports the names of ``package`` on first use.
+
+    ``homes`` maps each exported name to the submodule that defines it.
+    """
 
     def load(name: str) -> Any:
         if name not in homes:

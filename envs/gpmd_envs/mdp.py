@@ -1,6 +1,6 @@
-"""``TabularMDP``: the public class of a finite MDP, with a constructor for each source."""
+"""``TabularMDP``: the public class of a finite MDP, with a constructor for each input format."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import gymnasium as gym
@@ -23,8 +23,8 @@ class TabularMDP(Model):
 
     Args:
         transitions: The transition probabilities. They are either a dense array with three axes
-            (see ``layout``), or a dense or sparse matrix of shape (S·A, S) with the pair (s, a) in
-            row ``s * A + a``.
+            (see ``layout``), or a dense or sparse matrix of shape (S·A, S) with state s and action
+            a in row ``s * A + a``.
         rewards: The rewards. The shape is (S, A) for a reward per state and action, the shape of
             ``transitions`` for a reward per transition, or (S,) for a reward on arriving in a
             state.
@@ -39,8 +39,8 @@ class TabularMDP(Model):
         layout: The order of the three axes of ``transitions``: "SAS", "ASS" or "SSA", where the
             state comes before the next state. By default it is inferred from the shape. If S = A
             and several layouts fit, it must be given.
-        must_end: If true, a policy for the total reward may not stay forever in a loop that earns
-            nothing.
+        must_end: If true, a policy that maximizes the undiscounted total reward must end the
+            episode. It may not stay forever in a loop with zero reward.
         durations: The mean length in time of each step, of shape (S, A), or (S,) if it depends only
             on the state. The discount and the long-run average are then per unit of time, and not
             per step.
@@ -70,7 +70,7 @@ class TabularMDP(Model):
 
     @staticmethod
     def from_function(
-        outcomes: Callable[[Any, Any], Any],
+        outcomes: Callable[[Any, Any], Iterable[Any]],
         initial: Any,
         actions: Any,
         *,
@@ -138,7 +138,7 @@ class TabularMDP(Model):
         return mdp
 
     @staticmethod
-    def from_storm(model: Any, formula: Any) -> "TabularMDP":
+    def from_storm(model: Any, formula: object) -> "TabularMDP":
         """Read a model that stormpy has built, for a ``P``, ``R`` or ``T`` reachability property.
 
         States keep Storm's numbers, and action a is a state's a-th choice. If the property is a
@@ -172,18 +172,20 @@ class TabularMDP(Model):
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
-        rewards: Any = None,
-        initial: Any = None,
+        rewards: object = None,
+        initial: object = None,
     ) -> "TabularMDP":
         """Read a model from a table with one transition in each row.
 
         Args:
             table: A file, a data frame, a mapping of columns or a list of rows. A file may instead
-                hold a bare matrix of transition probabilities with S·A rows.
+                hold a bare matrix: the transition probabilities alone, with S·A rows and S columns
+                and no labels.
             outcome: Which model to read, if an ``idoutcome`` column tells several models apart.
             encoding: The encoding of a text file. By default it is detected.
             decimal: The decimal mark, "." or ",". By default it is detected.
-            sheet: The sheet of a workbook. By default, the only sheet whose header fits.
+            sheet: The sheet of a workbook. By default, the only sheet that has the required
+                columns.
             rewards: The rewards for a bare matrix of transitions, as an array or a matrix file.
             initial: The start distribution for a bare matrix of transitions, as an array or a
                 matrix file. A table has its start distribution in a column named ``initial``.
@@ -211,14 +213,14 @@ class TabularMDP(Model):
 
     @staticmethod
     def read_csv(
-        path: Any,
+        path: object,
         *,
         outcome: int | str | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
         sheet: str | None = None,
-        rewards: Any = None,
-        initial: Any = None,
+        rewards: object = None,
+        initial: object = None,
     ) -> "TabularMDP":
         """Another name for ``from_table``, whose ``table`` is called ``path`` here."""
         reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}

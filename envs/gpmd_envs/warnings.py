@@ -1,7 +1,7 @@
-"""The classes of the warnings that both packages give, so that users can filter each kind.
+"""The classes of the warnings that ``gpmd_agent`` and ``gpmd_envs`` give, for use in filters.
 
-A warning reports real uncertainty, or a choice that does not change the answer. Input that has two
-readings with different answers raises an error instead.
+A warning reports real uncertainty, or a choice that does not change the answer. If an input can be
+interpreted in two ways that give different answers, an error is raised instead.
 """
 
 
@@ -10,11 +10,15 @@ class GPMDWarning(UserWarning):
 
 
 class BaselineWarning(GPMDWarning):
-    """The agent keeps to the baseline, or had to give it up, or a tree is worse than it."""
+    """A policy may be no better than the user's baseline policy, or the baseline was abandoned.
+
+    This warning is given if the agent still acts as the baseline does, if the agent had to abandon
+    the baseline, or if a distilled decision tree may be worse than the baseline.
+    """
 
 
 class BudgetWarning(GPMDWarning):
-    """A policy is not shown to keep a budget, or leaves much of a binding budget unspent."""
+    """A policy may exceed a cost budget, or leaves much of a binding budget unspent."""
 
 
 class ConvergenceWarning(GPMDWarning):
@@ -30,7 +34,7 @@ class EnvironmentWarning(GPMDWarning):
 
 
 class EstimateWarning(GPMDWarning):
-    """A reported value is less certain than it looks, or its interval says little."""
+    """A reported value is less certain than it looks, or its confidence interval says little."""
 
 
 class ExportWarning(GPMDWarning):
@@ -46,8 +50,8 @@ class ReadingWarning(GPMDWarning):
 
 
 class RuleWarning(GPMDWarning):
-    """A rule has no effect, or keeping a rule changes how actions are chosen."""
+    """A rule has no effect, or satisfying a rule changes how actions are chosen."""
 
 
 class UnseenInputWarning(GPMDWarning):
-    """A policy is asked about a state or a category that its log never showed."""
+    """A policy is asked about a state or a category that never occurs in its training log."""
