@@ -112,7 +112,7 @@ class Outcomes:
         return ~played
 
     def within(self, used: Bools) -> "Outcomes":
-        """Drop outcomes of probability 0, and all outcomes of state-action pairs not in ``used``."""
+        """Drop the outcomes of probability 0, and those of state-action pairs not in ``used``."""
         if used.all() and self.probabilities.all():
             return self
         widths = np.diff(self.indptr) * used.ravel()
