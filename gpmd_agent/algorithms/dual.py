@@ -28,7 +28,10 @@ class Dual:
 
     @classmethod
     def start(cls, estimator: Estimator, eps_opt: float) -> tuple["Dual", Policy]:
-        """The first dual and its policy. ξ = 0 is a subgradient of h at its minimizer."""
+        """Return the first dual variable, ξ = 0, and its policy.
+
+        That policy minimizes the regularizer h, so ξ = 0 is a subgradient of h there.
+        """
         problem = estimator.problem
         dual = cls(estimator.zero_q)
         return dual, dual.policy(problem, eps_opt, problem.oracle.least_penalized())
@@ -40,7 +43,10 @@ class Dual:
         return Dual(q if share == 1 else self.q.mixed(q, share), precision, share)
 
     def policy(self, problem: Problem, eps_opt: float, choice: Choice | None = None) -> Policy:
-        """argmax ⟨ξ, p⟩ − h(p). ``choice`` is the oracle's answer, if it is known already."""
+        """Return the policy argmax ⟨ξ, p⟩ − h(p).
+
+        ``choice`` is the oracle's solution of that problem, if the caller has it already.
+        """
         temperature = 1 / self.precision if self.precision else 1.0
         # The paper's subproblem equals the oracle's subproblem divided by ``share``. The tolerance
         # and the reported gap are converted by the same factor.

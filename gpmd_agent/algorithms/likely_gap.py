@@ -1,4 +1,4 @@
-"""The gap that a policy probably has: a posterior quantile, by the Bayesian bootstrap."""
+"""Estimates a posterior quantile of a policy's suboptimality gap, by the Bayesian bootstrap."""
 
 import math
 from typing import Any
@@ -20,7 +20,8 @@ _FEWEST_DRAWS = 5
 _EFFORT = 2e7
 # The result is at least this many standard deviations above the mean gap. A normal 95% quantile
 # would take 1.645, but gaps are skewed, and 5 to 40 draws show little of their tail. The value is
-# empirical: in the study budget_quality.py it covers 45 of 48 exact gaps, and 1.645 covers 44.
+# empirical: in the study budget_quality.py, the result is at least the exact gap in 45 of 48 cases,
+# against 44 cases with 1.645.
 _TAIL = 2.5
 
 
@@ -30,7 +31,7 @@ def likely_gap(
     gamma: float,
     policy: Floats,
     tau: float,
-    cost_penalty: Any = 0.0,
+    cost_penalty: Floats | float = 0.0,
     offset: float = 0.0,
 ) -> float:
     """Return an estimate of the 95% posterior quantile of the policy's gap.

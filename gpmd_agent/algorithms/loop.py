@@ -38,7 +38,7 @@ def descend(
         estimator: Evaluates each policy.
         start: The iterate to continue from.
         eta: The step size, or None for the estimator's default.
-        eps_opt: The accuracy of the oracle.
+        eps_opt: The error that the oracle may make in the maximization of each policy update.
         lagrangian: Returns the budgets' current Lagrange multipliers. By default there are no
             budgets.
     """

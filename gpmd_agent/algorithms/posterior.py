@@ -54,8 +54,8 @@ class Posterior:
     def mdp(self, rewards: Floats, **options: Any) -> TabularMDP:
         """Return the empirical model, with the given rewards.
 
-        Each state-action pair gets one more outcome, which ends the episode and takes the
-        probability that the pair's samples leave over.
+        Each state-action pair gets one more outcome, which ends the episode. Its probability comes
+        from a small pseudo-count, and is 1 if the action was never tried in that state.
         """
         model = self.model
         size = self.model.shape[0]

@@ -2,8 +2,8 @@
 
     π ← argmax ⟨Q̂, p⟩ − τh(p) − KL(p ‖ π)/η
 
-The proximal term is KL whatever the regularizer. It splits into entropy and a linear term, so the
-oracle that serves GPMD solves this step too, to the same proven accuracy.
+The proximal term is KL whatever the regularizer. It splits into entropy and a linear term, so
+GPMD's oracle can solve this step too, to the same proven accuracy.
 """
 
 from dataclasses import dataclass
@@ -32,7 +32,10 @@ class ProximalDual(Dual):
 
     @classmethod
     def start(cls, estimator: Estimator, eps_opt: float) -> tuple[Dual, Policy]:
-        """Start at the minimizer of h plus entropy, since a zero probability cannot grow."""
+        """Return the first dual variable and its policy, which minimizes h minus the entropy.
+
+        The entropy keeps probabilities above zero, because PMD can never raise a zero probability.
+        """
         try:
             dual = cls(TableQ(estimator.zero_q.table))
         except NoTable:
@@ -64,7 +67,8 @@ class ProximalDual(Dual):
     def _log_policy(self, policy: Floats, oracle: Oracle) -> Floats:
         """log π, recovered from the optimality conditions where π itself has underflowed.
 
-        Without this, an action that once looked bad could never come back, and PMD would stall.
+        Otherwise an action whose probability has underflowed could never become likely again, and
+        PMD would stall.
         """
         states = oracle.shape[0]
         p = np.maximum(padded(policy, states), _UNDERFLOW)

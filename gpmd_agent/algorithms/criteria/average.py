@@ -28,7 +28,8 @@ _FIRST_STEPS = 1e4
 _MOST_STEPS = 1e9
 # The maximum number of discounted solves.
 _MOST_ROUNDS = 60
-# The search for the gain tolerates this many rounds without progress at the level of rounding.
+# Once the gap is as small as rounding errors, the search for the gain stops after more than this
+# many rounds that do not halve the gap.
 _PATIENCE = 4
 # Transitions with a lower probability are ignored, so they do not count as a way out of a class of
 # states that is otherwise closed.
@@ -69,7 +70,8 @@ class Average(Discounted):
             max(high - low, 0.0), 1.0, "the Bellman residual in each class of the known model"
         )
         q, v = Average(problem, tau).values(step.choice)
-        # The policy gains at least ``low``, and a wide gap is the upper bound's doing.
+        # The policy's gain is at least ``low``. If the bounds are far apart, the cause is a loose
+        # upper bound, so ``low`` is reported instead of the midpoint.
         value = (low + high) / 2 if high - low <= tol else low
         return Optimum(step.choice, q, v, certificate, step.iterations, value)
 
@@ -141,7 +143,9 @@ def _bounds(problem: ModelProblem, step: Backup, tol: float) -> tuple[float, flo
     if high - low <= tol:
         return low, high
     run = long_run_for_means(mdp.dynamics, step.choice.policy)
-    if isinstance(run, NearlyClosed):  # The model's graph does not show the policy's classes.
+    # The policy leaves some class of states so rarely that the class is nearly closed. The model's
+    # graph does not reveal such classes.
+    if isinstance(run, NearlyClosed):
         return float(mdp.initial @ run.limit(least)), high
     low = float(mdp.initial @ run.total(np.zeros(len(least)), -_by_class(run.classes, -least)))
     labels, inner = Graph(mdp.dynamics, oracle.lower, oracle.upper).components(mdp.playable)

@@ -103,7 +103,7 @@ class _Backward(Estimator):
     problem: ModelProblem
 
     def __init__(self, problem: ModelProblem, final: Floats, shape: tuple[int, ...]) -> None:
-        """The problem's rewards may be one (S, A) table, or a (T, S, A) table for all steps."""
+        """The problem's rewards are (S, A), or (T, S, A) if they differ between the steps."""
         super().__init__(Sampler(problem, StepCounter(), 0))
         self.later = final
         self.rewards = np.broadcast_to(problem.rewards, shape)

@@ -1,9 +1,10 @@
 """The stochastic shortest path problem, in which every loop has a negative reward.
 
-An optimal policy therefore ends its episode. Subtract δ from each step's reward, and solve to a
-Bellman residual of δ/2. The greedy policy then ends its episodes, and earns at least the resulting
-values. Adding δ instead gives values that no policy exceeds. So the gap is proven from both sides,
-and no tie between actions can leave the policy in a loop.
+An optimal policy therefore ends its episode. The solver subtracts a small δ from each step's
+reward, and solves to a Bellman residual of δ/2. The greedy policy then ends its episodes, and earns
+at least the resulting values. A second solve adds δ instead, which gives values that no policy
+exceeds. So the optimum is bounded from both sides, and no tie between actions can leave the policy
+in a loop.
 """
 
 import math
@@ -20,7 +21,7 @@ from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
 FROM_BOTH_SIDES = "values that bound it from above and below in the known model"
-# The horizon of the discounted solves that stand in for undiscounted backups.
+# Undiscounted backups are computed by discounted solves with this effective horizon 1/(1 − γ).
 _STEPS = 1e10
 # The maximum number of discounted solves in one search for the values.
 _MOST_ROUNDS = 6
@@ -50,7 +51,8 @@ def shortest_path(
         high, _ = _converged(problem, tau, low.v, delta, rounds=3)
         count = count + low.iterations + high.iterations
         v = low.v
-        # If the upper values did not converge, some loop has a reward that is not negative.
+        # If the values with +δ, which are the upper bound, did not converge, some loop has a reward
+        # that is not negative.
         level = high.residual.max() + high.choice.gap > 0.9 * delta
         gap = float(mdp.initial @ (high.v - low.v))
         if gap <= tol or level or delta <= _least(v):

@@ -188,7 +188,7 @@ def _refuse_rewarding_loops(problem: ModelProblem, tau: float, graph: Graph) -> 
     terms = oracle.terms
     scale = float(np.abs(problem.rewards).max()) + tau
 
-    def refuse(state: Any, from_bonus: bool) -> NoReturn:
+    def refuse(state: int | np.integer, from_bonus: bool) -> NoReturn:
         cause = "a loop that pays"
         if from_bonus:
             cause = (
