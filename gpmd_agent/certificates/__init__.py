@@ -1,4 +1,4 @@
-"""How far a policy can be from the best one: from a model, or from samples.
+"""Bounds on a policy's suboptimality, from a known model or from samples.
 
-Imports ``problems`` and the layers below it.
+This package imports ``problems`` and the layers below it.
 """

@@ -2,13 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from gpmd_envs.numerics.arrays import State
 
 
 class _Estimated:
-    # This is not a dataclass field, because it is computed when it is first read.
+    # ``_likely`` holds ``likely_gap``, or a function that computes it on the first read. The value
+    # changes then, so it cannot be a field of the frozen dataclass.
     __slots__ = ("_likely",)
     _likely: float | Callable[[], float]
 
@@ -31,7 +31,7 @@ class Certificate(_Estimated):
 
     @property
     def likely_gap(self) -> float:
-        """An estimate, and not a proof, of a bound that the true gap exceeds one time in twenty.
+        """An estimated 95% upper bound on the true gap. Unlike ``gap``, it is not proven.
 
         With a known model, it equals ``gap``.
         """
@@ -41,7 +41,7 @@ class Certificate(_Estimated):
             with_likely_gap(self, likely)
         return min(likely, self.gap)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[Callable[[State], "Certificate"], tuple[State]]:
         return restored_certificate, (described_certificate(self),)
 
 

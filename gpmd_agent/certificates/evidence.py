@@ -15,14 +15,17 @@ class Assumptions(NamedTuple):
     # Whether only the last step of an episode has a reward. None means that this is inferred from
     # the samples so far.
     at_endings: bool | None = None
-    # The range of the penalty h in states that have no row in the table.
+    # The range of the penalty h in the states that were never visited.
     unvisited_penalty: tuple[float, float] | None = None
     known_start: bool = False  # The start distribution is known, not sampled.
     caveat: str = ""  # Any further condition, in words.
 
 
 class Evidence(NamedTuple):
-    """Counts of outcomes, laid out like ``Dynamics``. Outcomes never drawn are ignored."""
+    """The sampled transitions, as counts in the sparse layout of ``Dynamics``.
+
+    An outcome with a count of zero is ignored.
+    """
 
     indptr: Ints
     targets: Ints

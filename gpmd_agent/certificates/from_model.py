@@ -23,9 +23,11 @@ def from_residuals(
 
     The arguments must satisfy ``own`` = T^π v and Tv ≤ ``own`` + ``regret``.
 
-    Each later step adds at most the largest residual to V* − Tv, and at least the smallest residual
-    to V^π − T^π v. A step after termination adds nothing to either. The second result is the
-    midpoint of these two totals, or zero if episodes can terminate.
+    Each step after the first adds at most the largest residual to V* − Tv, and at least the
+    smallest residual to V^π − T^π v. A step after termination adds nothing to either.
+
+    Returns the certificate and a correction to add to ``own``. The correction is the midpoint of
+    those two bounds, or zero if episodes can terminate.
     """
     residual = own - v
     later = problem.horizon - 1
@@ -41,5 +43,5 @@ def from_residuals(
 
 
 def rounding(problem: ModelProblem, v: Floats) -> float:
-    """Return the gap that a rounding error of one unit in a residual's last place would cause."""
+    """Return the gap that one floating-point rounding error in a residual would cause."""
     return ROUNDING * float(np.abs(v).max()) * problem.horizon

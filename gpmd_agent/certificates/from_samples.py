@@ -3,8 +3,8 @@
 Each state-action pair has a confidence set of next-state distributions around its counts, and a
 confidence interval around its mean reward. With the stated confidence, all of them contain the true
 values at all times. Dynamic programming over the sets then bounds V* from above and V^π from below.
-That event depends only on the model, so the policy may depend on the data, and sampling may stop at
-any time.
+Whether the sets contain the true values does not depend on the policy, so the policy may depend on
+the data, and sampling may stop at any time.
 """
 
 import math
@@ -94,7 +94,7 @@ _ENDLESS = "with gamma = 1, samples cannot bound the length of an episode; state
 def evaluation_error(
     problem: TabularProblem, evidence: Evidence, policy: Floats, tau: float, q: Floats, v: Floats
 ) -> float:
-    """Bound the error of ``q`` as the Q of ``policy``, over all pairs that have samples.
+    """Bound the error of ``q`` as the Q of ``policy``, over all sampled (s, a).
 
     The bound assumes that the states in the table are the only states that exist.
     """
@@ -198,7 +198,7 @@ def _upper_bound(
     limit: float,
     size: int,
 ) -> Floats:
-    """Bound the values from above, giving each pair the best transitions in its confidence set.
+    """Bound the values from above, with the best transitions in each confidence set.
 
     ``respond`` turns Q into a policy and an extra reward in each state. No value exceeds ``limit``.
     """

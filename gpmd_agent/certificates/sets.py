@@ -1,4 +1,4 @@
-"""KL confidence sets around counts, and the highest mean over them."""
+"""KL confidence sets around observed frequencies, and the highest expectation within each set."""
 
 import math
 from typing import NamedTuple
@@ -12,7 +12,11 @@ from gpmd_envs.numerics.compiled import in_parallel, kernel, non_allocating
 
 
 class Sets(NamedTuple):
-    """For each row, the distributions p with KL(empirical ‖ p) ≤ radius."""
+    """Confidence sets of the form {p: KL(empirical ‖ p) ≤ radius}.
+
+    The counts are a sparse matrix in CSR format. Each row has its own set, and usually holds the
+    observed successors of one state-action pair.
+    """
 
     indptr: Ints
     targets: Ints
@@ -32,7 +36,7 @@ class Sets(NamedTuple):
         estimator).
         """
         n, distinct = _sizes(indptr, counts)
-        log_outcomes = np.logaddexp(log_states, 0.0)  # The states, and the ending.
+        log_outcomes = np.logaddexp(log_states, 0.0)  # An outcome is a state, or termination.
         support_size = distinct.clip(1, round(math.exp(min(log_outcomes, 30)))).astype(np.int64)
         k = np.arange(
             1, support_size.max(initial=1) + 1
