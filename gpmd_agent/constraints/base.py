@@ -15,7 +15,7 @@ from gpmd_envs.numerics.arrays import Floats
 
 
 class ConstrainedSolution(NamedTuple):
-    """A policy within the budgets, solved in the model that was available after ``steps`` steps."""
+    """A policy within the budgets, solved in the model as it was after ``steps`` steps."""
 
     policy: Floats
     q: Floats
@@ -40,8 +40,8 @@ class Constraints(Resumable):
     """The base class for methods of keeping budgets. Used directly, it stands for no budgets.
 
     Attributes:
-        solution: The tabular policy to give to the user, or None if the user gets the
-            mirror-descent loop's own policy.
+        solution: The tabular policy that the agent returns to the user, or None if the user gets
+            the mirror-descent loop's own policy.
     """
 
     solution: ConstrainedSolution | None = None

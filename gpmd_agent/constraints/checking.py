@@ -1,9 +1,13 @@
-"""Chooses a network's Lagrange multipliers, so that the confirming runs show its limits to hold.
+"""Searches for the Lagrange multipliers at which a trained network's policy keeps its budgets.
 
-The network is not trained further, and its heads give a policy for any multipliers. The search
-moves each multiplier's *level*, which is logarithmic in the multiplier except near zero. A cost can
-jump between two close multipliers, so the policy at a level mixes the policies at the nearest
-points of a grid. The mixing makes each cost a continuous, decreasing function of its level.
+The chosen policy is afterwards judged by separate *confirming runs*, which must show that the
+limits hold.
+
+The network is not trained further, because it has separate outputs for the reward and for each
+cost, which give a policy for any multipliers. The search moves each multiplier's *level*, which is
+logarithmic in the multiplier except near zero. A cost can jump between two close multipliers, so
+the policy at a level mixes the policies at the nearest points of a grid. The mixing makes each cost
+a continuous, decreasing function of its level.
 
 Each round plays fresh runs at one level. The next level is where the cost most likely meets its
 target, given all the rounds so far. The target lies a safety margin below the limit.
@@ -25,10 +29,10 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 _ROUNDS = 16
 # The spacing of the grid of levels: neighbouring multipliers differ by about this share.
 _SPACING = 0.1
-# A safety margin below this share of the limit costs little reward. So a smaller margin is enlarged
-# towards this share, by a factor of at most 1.5.
+# A safety margin below this share of the limit costs little reward. So a margin that is smaller
+# than this share is enlarged towards it, by a factor of at most 1.5.
 _CHEAP_MARGIN = 0.1
-# A margin is at most this share of its limit.
+# A safety margin is at most this share of its limit.
 _MOST_MARGIN = 0.5
 # The final level must keep its limit with this posterior probability.
 _CONFIDENCE = 0.9
@@ -67,7 +71,9 @@ class Check:
         self._rounds: list[tuple[Floats, Runs]] = []
 
     def run(self, play: Play, counter: StepCounter, confirming: float) -> Checked | None:
-        """Search until the step limit. ``confirming`` further steps will judge the choice.
+        """Search until the step limit is reached, and return the chosen mixture of policies.
+
+        ``confirming`` is the number of further steps that will then judge the choice.
 
         The result is None if the steps allow no run that measures the costs.
         """
@@ -80,10 +86,10 @@ class Check:
         return self._choice(confirming) if self._rounds else None
 
     def retreat(self, runs: Runs, confirming: float) -> Checked:
-        """A safer choice, after ``runs`` have put the choice of ``run`` over a limit.
+        """Choose higher multipliers, since ``runs`` show that the last choice breaks a limit.
 
-        A second failure would leave no policy. So a broken budget's level rises at least to the
-        median of the higher levels at which a round kept its limit.
+        If the new choice breaks a limit too, the user gets no policy. So a broken budget's level
+        rises at least to the median of the higher levels at which a round kept its limit.
         """
         least = self._level.copy()
         for i in np.flatnonzero(_costs(runs) > self.limits):
@@ -105,7 +111,11 @@ class Check:
         return Checked(shares, multipliers, _costs(last), prices, self._level > 0)
 
     def _mixture(self) -> tuple[Floats, Floats]:
-        """The shares and the multipliers at the corners of the grid's simplex around the level."""
+        """Return the mixture of grid points whose weighted mean is the current vector of levels.
+
+        The points are the k corners of the grid's simplex that contains the levels. The result is
+        their (k,) weights and their (k, budgets) multipliers.
+        """
         floor, rest = np.divmod(self._level / _SPACING, 1.0)
         cuts = np.unique([0.0, *rest, 1.0])
         corners = floor + (rest >= cuts[1:, None])

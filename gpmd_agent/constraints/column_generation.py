@@ -29,14 +29,15 @@ _CONNECTING_NOISE = 1e-7
 _MARGIN = 1e-6
 # The accuracy of the linear programs, relative to the scale of a cost or of the value.
 _RESOLUTION = 1e-10
-# A limit that is more than this many scales above a cost is as good as no limit. The excess is cut
-# off there, so that the budgets' excesses stay comparable in size.
+# A limit is irrelevant if it exceeds the cost by more than this many times the cost's scale. The
+# excess, (cost − limit)/scale, is clipped there, so that all budgets' excesses stay comparable in
+# size.
 _FAR = 1e3
 
 
 class _Column(NamedTuple):
     policy: Floats
-    mixing_weights: Floats  # The weight of each state's row in a mixture.
+    mixing_weights: Floats  # Each state's weight when this policy is mixed with others.
     value: float
     costs: Floats
     excess: Floats  # (cost − limit) / scale, for each budget.
@@ -178,9 +179,9 @@ class ColumnGeneration:
         return self._add(self.criterion.cheapest(cost, _RESOLUTION / 10))
 
     def _best_mixture(self, allowed: Floats) -> tuple[Floats, float, Floats]:
-        """Mix the columns so that no budget's excess is above the ``allowed`` excess.
+        """Mix the policies found so that no budget's excess is above the ``allowed`` excess.
 
-        Returns the columns' weights, the value that they reach, and the budgets' multipliers.
+        Returns the policies' weights, the value that they reach, and the budgets' multipliers.
         """
         values = np.array([column.value for column in self.columns])
         # The excesses are already divided by the scales of their costs.
@@ -213,7 +214,8 @@ class ColumnGeneration:
         return self.columns[-1]
 
     def _mixed(self, columns: Sequence[_Column], weights: Floats) -> _Column:
-        # The tiny addition decides what is done in states that no column visits.
+        # In a state that none of the policies visits, the added 1e-200 makes the result their
+        # average with the given ``weights``.
         used = [
             (w * (c.mixing_weights + 1e-200), c.policy)
             for w, c in zip(weights, columns, strict=True)

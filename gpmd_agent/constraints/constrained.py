@@ -24,7 +24,8 @@ NO_PROOF = (
     "a budget is summed differently from the reward, so there is no proof that the policy is the "
     "best within the budget, and a policy that knows the time step may well be better"
 )
-# A cost above this many times the scale of one step's cost shows that episodes do not end.
+# If an episode's cost exceeds this many times the scale of one step's cost, the episodes are taken
+# never to end.
 _ENDLESS = 1e7
 
 
@@ -113,7 +114,8 @@ def _searched(criterion: Discounted, tol: float, search: LocalSearch) -> Optimum
             f"{search.limits[i]:g}: the least cost found is {point.spent[i]:.8g}; raise the limit"
         )
     best = optimum_at(criterion, point, free.certificate)
-    if survival is not None:  # The value and its bound both end at the time limit.
+    # The value and its upper bound are both summed only up to the time limit.
+    if survival is not None:
         nothing = np.zeros(len(point.policy))
         free = Finite(criterion.problem, criterion.tau, len(survival), nothing).best(tol)
         best = best._replace(value=point.reward.total)

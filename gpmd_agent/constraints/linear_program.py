@@ -58,7 +58,8 @@ class LinearProgram(Constraints):
         else:
             assert isinstance(sampler.problem, ModelProblem)
             best = optimize_known(sampler.problem, tau)
-            # The solver raises unless it keeps the limits, so any excess is only its rounding.
+            # The solver raises an error if it cannot keep the limits, so any excess here is a
+            # rounding error.
             costs = np.minimum(best.costs, [budget.limit for budget in self.budgets])
             found = best.choice.policy, best.q, costs, best.multipliers
             self.solution = ConstrainedSolution(*found, 0 * best.q, steps, 0.0, value=best.value)

@@ -24,15 +24,16 @@ from gpmd_envs.numerics.linear import average
 _ITERATIONS = 400
 # The search stops after this many steps in a row that gain less than the tolerance.
 _PATIENCE = 6
-# Each step treats smaller probabilities as this value, so that an abandoned action can return.
+# Each step treats smaller probabilities as this value, so that an action whose probability has
+# fallen to zero can become likely again.
 _LEAST_CHANCE = 1e-9
 # A multiplier may be this many times smaller or larger than the ratio of a typical reward to a
 # typical cost.
 _MULTIPLIER_SPAN = 1e9
 # The relative error of a multiplier. The error must move a cost by far less than ``_INSIDE``.
 _MULTIPLIER_PRECISION = 1e-12
-# An action with a smaller probability than this may only serve to delay a cost until the search's
-# slightly discounted sums no longer see the cost.
+# The search sums an undiscounted cost with a discount just below 1. An action with a smaller
+# probability than this is suspected of only delaying a cost until that discount hides the cost.
 _TINY_CHANCE = 1e-5
 # The discount under which the cheapest policy is found.
 _PATIENT = 1 - 1e-5
@@ -83,9 +84,10 @@ class LocalSearch:
     def run(self, tol: float, start: Floats | None = None) -> Point:
         """Return the best point within the limits, or else the point with the least excess.
 
-        A policy can keep a limit on a long-run mean in theory only: it overspends for a billion
-        steps, until an action with a tiny probability takes it to cheap states for good. The search
-        is then repeated with a floor under every allowed action, so that the long run begins early.
+        Some policies keep a limit on a long-run mean in theory only. Such a policy overspends
+        for a billion steps, until an action with a tiny probability takes it to cheap states for
+        good. The search is then repeated with a floor under every allowed action, so that the long
+        run begins early.
         """
         oracle = self.problem.oracle
         random = oracle.most_random()
@@ -115,7 +117,7 @@ class LocalSearch:
         return self.at(self.problem.oracle.project(policy * kept, policy), point.multipliers)
 
     def _ascent(self, oracle: Oracle, policy: Floats, tol: float) -> Point:
-        """The search from ``policy``, within the hard rules of ``oracle``."""
+        """Run the search from ``policy``, within the hard rules of ``oracle``."""
         best = point = self.at(policy, np.zeros(len(self.limits)))
         eta = 1 / self.unit
         waited = 0
@@ -134,7 +136,7 @@ class LocalSearch:
         return self._finished(best, point)
 
     def settled(self, found: Point, *others: Point) -> Point:
-        """The best of the search's result and the ``others``, with the exact costs.
+        """Return the best of ``found`` and the ``others``, with exact costs for ``found``.
 
         The search needs finite gradients, so it sums an undiscounted cost under a discount that is
         very nearly 1. A policy can hide a cost from that sum by waiting a billion steps before it
@@ -165,7 +167,10 @@ class LocalSearch:
         return bool((point.spent <= self.limits + _INSIDE * self.scales).all())
 
     def _finished(self, best: Point, last: Point) -> Point:
-        """Bisect from ``best`` towards ``last``, which may be just over a limit, while feasible."""
+        """Improve the feasible point ``best`` by bisection towards the search's ``last`` point.
+
+        ``last`` may earn more reward, but be just over a limit.
+        """
         if self.keeps(best) and last.reward.total > best.reward.total:
             for _ in range(20):
                 middle = self.at((best.policy + last.policy) / 2, last.multipliers)

@@ -11,8 +11,8 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Floats
 
-# HiGHS has an absolute tolerance of 1e-7 and drops entries below 1e-9. The normalized rows are
-# multiplied by this factor, so that a limit is kept to 1e-11 of its cost's scale.
+# HiGHS has an absolute tolerance of 1e-7 and drops entries below 1e-9. The normalized constraints
+# and objective are multiplied by this factor, so that a limit is kept to 1e-11 of its cost's scale.
 _MAGNIFICATION = 1e4
 
 
@@ -108,9 +108,10 @@ def safest_mixture(excesses: Floats) -> Mixture:
         The weights, and multipliers that add up to 1. A new option can lower the largest excess
         only if its excesses, weighted by those multipliers, are below the largest excess.
     """
-    # The largest excess is a variable that is subtracted from every cost and from the value. It is
-    # written as a second group, whose options lie below and above all that the variable can be.
-    # Both groups need the same number of options, and at least two, so every option comes twice.
+    # The largest excess is a free variable that is subtracted from every cost and from the value.
+    # ``best_mixture`` has no free variables, so the variable is written as a second group, which
+    # mixes a lower and an upper bound on it. Both groups need the same number of options, and at
+    # least two, so every option is repeated twice.
     options, budgets = excesses.shape
     bounds = np.repeat([excesses.min(axis=0).max() - 1.0, excesses.max() + 1.0], options)
     found = best_mixture(

@@ -1,8 +1,9 @@
 """The search for the least Lagrange multipliers at which a policy keeps its budgets.
 
-The caller says how far the policy for any multipliers exceeds each limit. Each multiplier in turn
-is then set by Brent's method while the others stay fixed, which is coordinate descent on the dual.
-Every tolerance is relative, so the result does not depend on the units of the rewards or the costs.
+The caller gives a function from the multipliers to each cost's excess over its limit. Each
+multiplier in turn is then set by Brent's method while the others stay fixed, which is coordinate
+descent on the dual. Every tolerance is relative, so the result does not depend on the units of the
+rewards or the costs.
 """
 
 from collections.abc import Callable
@@ -37,8 +38,8 @@ def least_multipliers(
     """Find multipliers at which each cost is at its limit, or below it with a multiplier of zero.
 
     If a cost jumps across its limit, the multiplier ends on the side that keeps the limit. If a
-    limit cannot be kept, its multiplier ends at ``span`` units. With several budgets the sweeps may
-    end before they converge, so the caller must check the costs at the result.
+    limit cannot be kept, its multiplier ends at ``units * span``. With several budgets the sweeps
+    may end before they converge, so the caller must check the costs at the result.
 
     Args:
         excess: Takes the multipliers, and returns each cost minus its limit. A cost should not rise
@@ -101,9 +102,11 @@ def _least_multiplier(
             return ceiling
         low, high = high, min(_GROWTH * high, ceiling)
     # A cost may stay exactly at its limit for all large multipliers, as with a limit of zero.
-    # Brent's method would accept the upper end at once, so a zero then counts as negative.
+    # Brent's method would accept the upper end at once, so an excess of zero then counts as
+    # negative.
     zero = -float(np.finfo(float).tiny) if recorded_excess(high) == 0 else 0.0
-    # The root that brentq returns may lie on either side of the limit, so it is not used.
+    # The root that brentq returns may break the limit, so it is ignored. The result is the least
+    # multiplier that kept the limit among those that brentq tried.
     brentq(
         lambda multiplier: recorded_excess(multiplier) or zero,
         low,

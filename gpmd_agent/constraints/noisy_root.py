@@ -12,9 +12,9 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Floats
 
-# The widths of the grid, from a jump to a nearly straight line.
+# The grid's values of the model's ``width``, which range from a jump to a nearly straight line.
 _WIDTHS = np.geomspace(0.003, 2.0, 7)
-# The scale of the Cauchy prior on the root's distance from the first point.
+# The scale of the Cauchy prior on the root's distance from the first point that was measured.
 _PRIOR_SCALE = 0.5
 # The share of the function's value by which the model may be wrong.
 _MODEL_ERROR = 0.3
@@ -23,7 +23,10 @@ _FREEDOM = 4
 
 
 class RootPosterior(NamedTuple):
-    """The grid, and the (widths, amplitudes, roots) posterior ``weights`` of its cells."""
+    """The posterior over the model's three parameters, on a grid.
+
+    ``weights`` is (widths, amplitudes, roots), and holds the probability of each cell.
+    """
 
     edges: Floats  # The boundaries of the grid's cells along the root's axis.
     widths: Floats

@@ -8,7 +8,7 @@ and by an estimate of the selection bias.
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -34,14 +34,16 @@ _BIAS_DRAWS = 9
 _ROUNDS = 7
 # Tightening may stop once the room left below a limit is at most this share of the margin.
 _NEAR = 0.1
-# A rare cost has a long upper tail, so its quantile is enlarged by this factor times the cost's
-# relative standard deviation. For a Poisson count the factor would be about 1.
+# A rare cost has a long upper tail. So the quantile in its margin of error is enlarged by a share,
+# which is this factor times the cost's relative standard deviation. For a Poisson count the factor
+# would be about 1.
 _SKEW = 1.5
-# The largest share by which skew enlarges the quantile. For rarer costs, the rule of three takes
-# over.
+# The largest share by which skew enlarges the quantile. Still rarer costs are covered by the rule
+# of three: an event that n samples did not show has a probability below 3/n.
 _MOST_SKEW = 0.4
-# Multiplies the selection bias, of which posterior draws show only a part. It is empirical, from
-# the logs of budget_quality.py, where a third of the policies break their limit without it.
+# The estimated selection bias is multiplied by this factor, because posterior draws show only a
+# part of the bias. The value is empirical: without the factor, a third of the policies that the
+# study budget_quality.py learns from logs break their limit.
 _BIAS_FACTOR = 1.5
 
 
@@ -145,7 +147,7 @@ class Tightening:
         rivals = [policy]
         deviations: list[Floats] = []
         biases: list[Floats] = []
-        q: list[Any] = []
+        q: list[list[Floats]] = []
         for number, draw in enumerate(self.draws):
             unseen = [self.posterior.random_successor_values(rng, v) for v in to_go]
             drawn = self._completed(self._with_observed(draw.means) + draw.unseen * unseen)
@@ -177,7 +179,11 @@ class Tightening:
         return shift + bias + z * tail * deviation + rare, influence
 
     def _weights(self, best: Optimum) -> Floats:
-        """Return each cost's weight against the same step's reward, averaged over the steps."""
+        """Return each cost's multiplier, converted to the discounted sum that the reward uses.
+
+        The result is the weight of one step's cost relative to the same step's reward, averaged
+        over the steps.
+        """
         if self.alike:
             return best.multipliers
         discounted = self.discounted.visits(self.problem.mdp, best.choice.policy).sum()
@@ -204,6 +210,7 @@ class Tightening:
 def lagrangian_offset(multipliers: Floats, costs: Floats, limits: Floats) -> float:
     """Return the Lagrangian's constant term, Σ multiplier·limit.
 
-    To allow for noise in the costs, each limit is raised by half of its margin above the cost.
+    To allow for noise in the costs, each limit is first raised by half of the amount by which it
+    exceeds its cost.
     """
     return float(multipliers @ (costs + 1.5 * np.maximum(limits - costs, 0.0)))
