@@ -61,7 +61,7 @@ class ExactEstimator(Estimator):
 def exact_values(
     problem: ModelProblem, choice: Choice, tau: float, guess: Floats | None = None
 ) -> tuple[Floats, Floats]:
-    """Q = r + γPV, and V = ⟨π, r⟩ − τh(π) + γP_πV: the first step's penalty is not in Q."""
+    """Return Q = r + γPV and V = ⟨π, r⟩ − τh(π) + γP_πV. Q omits the first step's penalty."""
     # If an episode can last forever, a discount just below 1 keeps the equations solvable. It also
     # breaks the tie between an action that ends the episode and a loop back to the same state.
     mdp = problem.mdp

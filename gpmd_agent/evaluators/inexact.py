@@ -1,4 +1,4 @@
-"""Inexact policy iteration: each policy is evaluated only as well as the next step can use.
+"""Inexact policy iteration, which evaluates each policy only as accurately as its update needs.
 
 Theorem 2 allows an evaluation error, and the certificate holds for any v. So the heuristics here
 affect how long a solve takes, and never whether its answer is right.
@@ -39,9 +39,9 @@ class InexactEstimator(Estimator):
     """Evaluates each policy with the cheapest of three methods that still makes progress.
 
     - Jacobi sweeps are used as long as the Markov chain mixes fast enough for them to converge.
-    - Otherwise, value iteration in topological order, or else a warm start, gives the first values.
-      A few Gauss-Seidel passes then suffice while changes of the policy are still spreading through
-      the model.
+    - Otherwise, value iteration in topological order, or else the heuristic ``warm_start``, gives
+      the first values. A few Gauss-Seidel passes then suffice while changes of the policy are still
+      spreading through the model.
     - Whenever the policy has settled and only its values are left to converge, the linear equations
       are solved.
     """
@@ -93,15 +93,15 @@ class InexactEstimator(Estimator):
         self._slack = _SLACK * min(gap, self._milestone) / self.problem.horizon
         self._guess = improved
         stalled = False
-        # After a solve, go back to Gauss-Seidel passes if they help. They adjust the policy to the
-        # solved values at far less cost.
+        # After solving the linear equations, go back to Gauss-Seidel passes if they help. The
+        # following changes of the policy then cost far less to evaluate.
         if self._solving:
             self._solving = not self._passes_help
         elif self._row_cache is None and rate > _SLOW:
             choice, tau, q, v = self._last
             kept = choice.backup(q, tau)
-            # The values have stalled if the policy improvement gained less than the old policy's
-            # values still lack to converge.
+            # The values have stalled if the gain from improving the policy is smaller than the
+            # Bellman residual that remains in the old policy's values.
             stalled = bool((improved - kept).max() < np.ptp(kept - v) / 2)
         self._stalled = self._stalled + 1 if stalled else 0
         self._solving |= self._stalled >= _STALLS

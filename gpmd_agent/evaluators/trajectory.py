@@ -32,10 +32,11 @@ from gpmd_envs.numerics.linear import average
 _LAMBDA = 0.5
 # The passes over the recent steps for one estimate.
 _EPOCHS = 4
-# Optimism gives each pair this many imaginary returns that are better than any estimate. Their
-# weight falls as 1/n² with the pair's visits n.
+# Optimism gives each state-action pair this many imaginary returns that are better than any
+# estimate. Their weight falls as 1/n² with the pair's visits n.
 _PSEUDO_COUNT = 0.5
-# The number of recent steps that are kept. A large table keeps ten steps for each pair instead.
+# The number of recent steps that are kept. If that is fewer than ten for each state-action pair,
+# ten for each pair are kept.
 _WINDOW = 50_000
 _CYCLE = 2  # One batch in this many is played by the optimistic policy.
 _NEWEST = 0.5  # The weight of the newest estimate, relative to all the earlier ones.
@@ -98,7 +99,10 @@ class WindowSampler(EpisodeSampler):
             yield
 
     def extend(self, policy: Floats, steps: int, pairs: int) -> Transitions:
-        """Play a batch, and return all steps in the window, which has room for ten steps a pair."""
+        """Play ``steps`` more steps, and return all the recent steps that are kept.
+
+        The window has room for at least ten steps for each of the ``pairs`` state-action pairs.
+        """
         self.recent.append(self.play(policy, steps))
         while sum(len(each.env) for each in self.recent[1:]) > max(_WINDOW, 10 * pairs):
             del self.recent[0]
@@ -193,9 +197,9 @@ class _TreeBackupEstimator(Estimator):
         """Make one pass of tree backup for the policy that is proportional to ``weights``.
 
         Returns:
-            Each pair's mean return, or its entry of ``q`` if it has no step in the window; the
-                state values that the returns bootstrapped from; and the root mean square difference
-                between the returns and ``q``.
+            Each state-action pair's mean return, or its entry of ``q`` if it has no step in the
+            window; the state values that the returns bootstrapped from; and the root mean square
+            difference between the returns and ``q``.
         """
         mass = weights.sum(axis=1)
         policy = weights / np.maximum(mass, 1e-300)[:, None]

@@ -1,1 +1,1 @@
-"""Evaluation on a log with a network. ``fit`` combines this sampler and this estimator."""
+"""The sampler and the estimator with which ``fit`` evaluates policies on a log, by a network."""

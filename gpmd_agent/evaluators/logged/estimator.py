@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy.special import log_softmax, softmax
@@ -20,19 +19,20 @@ from gpmd_agent.qfunctions.regression import Regression
 from gpmd_agent.sampling.returns import multistep_returns
 from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
-# The most batches that one round trains on.
+# The most minibatches in one round of training. The validation loss is checked after each round.
 _ROUND = 64
-# The most batches of held-out rows on which a round's validation loss is computed.
+# The most batches of held-out steps on which a round's validation loss is computed.
 _VALIDATION = 32
 # The most rounds of cloning the behaviour.
 _MOST_ROUNDS = 100
 # The decay of Retrace's traces.
 _LAMBDA = 0.9
 _ODDS = 1.0  # The weight of a new estimate in the dual, relative to all earlier estimates together.
-# In cloning, a logged propensity counts as this many logged actions.
+# In behaviour cloning, the loss on a logged propensity has this weight, relative to the loss on the
+# logged action.
 _PROPENSITY_WEIGHT = 4.0
-# The cap on a row's importance weight, which can be large if the logged propensities depend on more
-# than the state.
+# The cap on a logged step's importance weight, which can be large if the logged propensities depend
+# on more than the state.
 _MOST_WEIGHT = 10.0
 
 
@@ -50,7 +50,7 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
     weights = network.shifted(network.initial_weights, np.log(counts + 0.5)[None])
     training = EarlyStopping(network, weights, settings.learning_rate)
 
-    def data(rows: Ints) -> list[Any]:
+    def data(rows: Ints) -> list[Array]:
         return [steps.action[rows], *([] if steps.propensity is None else [steps.propensity[rows]])]
 
     def train(regression: Regression, rows: Ints, rate: float) -> None:
@@ -76,7 +76,7 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
     return network, training.best
 
 
-def _loss(actions: Ints, *rest: Any) -> float:
+def _loss(actions: Ints, *rest: Array) -> float:
     """The cross-entropy of the logged actions, and of their propensities if the log has any.
 
     ``rest`` holds the propensities, if there are any, followed by the logits.
@@ -89,7 +89,7 @@ def _loss(actions: Ints, *rest: Any) -> float:
     return float(loss.mean())
 
 
-def _slope(actions: Ints, *rest: Any) -> Array:
+def _slope(actions: Ints, *rest: Array) -> Array:
     slope = softmax(rest[-1][:, 0], axis=1)
     taken = np.arange(len(actions)), actions
     own = slope[taken]
@@ -123,16 +123,19 @@ def _q_slope(targets: Floats, actions: Ints, behaviour: Floats, outputs: Array) 
 class LogEstimator(NetworkEstimator):
     """Off-policy evaluation on a log with Retrace (Munos et al., 2016).
 
-    The target network has the weights that have done best so far on the held-out rows.
+    The target network has the weights with the lowest loss so far on the held-out steps.
 
     Attributes:
-        errors: The one-step temporal-difference errors of the reward head on the held-out rows.
+        errors: The one-step temporal-difference errors of the reward's Q on the held-out steps.
     """
 
     sampler: LogSampler
 
     def __init__(self, settings: Network, sampler: LogSampler, returns: Floats) -> None:
-        """The behaviour's (rows, heads) ``returns`` set the output units and the initial Q."""
+        """Set the network's output scales and its initial Q from the logged ``returns``.
+
+        ``returns`` has a row for each logged step, and a column for the reward and each cost.
+        """
         horizon = sampler.steps.longest(sampler.problem.gamma)
         super().__init__(settings, sampler, min(horizon**0.5, VALUE_SCALE))
         rows = sampler.training
@@ -208,7 +211,10 @@ class LogEstimator(NetworkEstimator):
         return centred(outputs, self.sampler.behaviour[sample.states])
 
     def _targets(self, sample: Sample, policy: SamplePolicy, tau: float) -> tuple[Floats, Floats]:
-        """The (rows, heads) Retrace targets, and the one-step errors of the reward head."""
+        """Return the Retrace targets and the one-step temporal-difference errors of the sample.
+
+        The targets have a column for the reward and for each cost. The errors are the reward's.
+        """
         steps = self.sampler.steps
         rows = sample.rows
         own = sample.own
@@ -241,7 +247,7 @@ class LogEstimator(NetworkEstimator):
         )
 
     def _weights(self, rows: Ints) -> Floats:
-        """Each row's sampling weight, times the ratio of its cloned to its logged propensity.
+        """Each step's sampling weight, times the ratio of its cloned to its logged propensity.
 
         The ratio corrects for information that the logging policy used and the state lacks.
         """

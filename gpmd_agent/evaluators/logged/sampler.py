@@ -37,7 +37,8 @@ class LoggedSteps:
     cluster: Ints | None = None
     # The sampling weight of each row's episode. The mean over episodes is 1.
     weight: Floats | None = None
-    # For each head that is observed with noise, the least and the greatest value of a step.
+    # For each column of ``rewards`` that is observed with noise, the least and the greatest value
+    # of a step.
     ranges: Mapping[int, tuple[float, float]] = field(default_factory=dict)
 
     @cached_property
@@ -82,13 +83,16 @@ class LoggedSteps:
         return np.where(successor == ENDED, 0.0, gamma**recorded * self.horizon(gamma))
 
     def discounts(self, gamma: float) -> Floats:
-        """Each row's γ^t plus an equal share of the ``tails``, all times its sampling weight."""
+        """Return each step's weight in the logging policy's discounted occupancy.
+
+        The weight is γ^t plus an equal share of the ``tails``, times the step's sampling weight.
+        """
         recorded = gamma**self.time * (self.successor != UNKNOWN)
         return (recorded + self.tails(gamma).sum() / len(self.time)) * self.weights
 
 
 class Sample(NamedTuple):
-    """Some rows in order, and the states that they begin or end in."""
+    """Some steps of the log, by their ``rows`` in order, and the states where they begin or end."""
 
     rows: Ints
     states: Ints

@@ -1,6 +1,6 @@
 """A neural network as the estimate of Q, for observations that no table could list.
 
-Imports ``shared``, and no other evaluator.
+This package imports ``shared``, and no other evaluator.
 """
 
 from gpmd_agent.evaluators.network.evaluator import Network

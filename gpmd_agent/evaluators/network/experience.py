@@ -42,18 +42,20 @@ _LEAST_RUN = 1000
 _RUN_FOR_MEANS = 150, 300
 # The share of the steps that is played without exploration, to measure the policy.
 _MEASURING = 0.3
-# The share that measures the policy in the first EARLY_STEPS, which are better spent on exploring.
+# The share of the steps that is played without exploration during the first EARLY_STEPS. It is
+# small, because those steps are better spent on exploring.
 _MEASURING_EARLY = 0.05
-EARLY_STEPS = 5000  # Counted in ``ExperienceSampler.informative_steps``.
-# The share that measures the policy if there are budgets. The measuring runs steer the Lagrange
-# multipliers.
+# The length of the early phase, as ``ExperienceSampler.informative_steps`` counts it.
+EARLY_STEPS = 5000
+# The share of the steps that is played without exploration if there are budgets. The costs of those
+# runs steer the Lagrange multipliers.
 _MEASURING_COSTS = 0.5
-# The runs that explore act on this share of each Lagrange multiplier. At its full size, a
-# multiplier can make giving up on the task as good as solving it. The buffer would then fill with
-# failures, and the network would not learn how to solve the task at a lower cost.
+# The runs that explore use Lagrange multipliers that are scaled by this factor. At its full size, a
+# multiplier can make giving up on the task as good as solving it. The replay buffer would then fill
+# with failures, and the network would not learn how to solve the task at a lower cost.
 _LENIENCE = 0.6
 # After this many steps, an episode's length is counted from zero again. So one very long episode
-# adds at most this many uninformative steps.
+# adds at most this many steps to ``ExperienceSampler.uninformative``.
 _LONGEST_EPISODE = 2000
 # The most steps for which an exploratory action is repeated. Repeating an action gets further
 # from the start than a new random action at every step does.
@@ -113,7 +115,7 @@ class _Episode:
     highest: float = -np.inf
     age: int = 0  # The steps since the sub-environment was reset.
     measures: bool = False  # Whether the current run measures the policy, without exploration.
-    # A row for each step of the run, as ``Sums.add`` takes it.
+    # The reward, the costs, the penalty and the duration of each step of the run, for ``Sums.add``.
     run: list[list[float]] = field(default_factory=list)
     due: int = 0  # The length at which the current run ends.
 
@@ -145,7 +147,8 @@ class ExperienceSampler(Sampler):
         self.episodes = deque(maxlen=100)
         self.costs = CostRecord(problem.objective)
         self.uninformative = 0
-        self._measured_ahead = 0.0  # The steps by which measuring is ahead of its share.
+        # The steps played without exploration so far, minus the number that their share calls for.
+        self._measured_ahead = 0.0
         self._has_terminated = False  # Whether any episode has terminated.
         self.recent, self.first = (deque[Observation](maxlen=RECENT_STATES) for _ in range(2))
         heads = len(self.costs.sums)
@@ -164,7 +167,7 @@ class ExperienceSampler(Sampler):
 
     @property
     def _measuring(self) -> float:
-        """The share of the steps that is to measure the policy."""
+        """The share of the steps to play without exploration, in order to measure the policy."""
         if self.costs.criteria:
             return _MEASURING_COSTS
         return _MEASURING if self.informative_steps >= EARLY_STEPS else _MEASURING_EARLY
@@ -251,7 +254,8 @@ class ExperienceSampler(Sampler):
         """Return ``policy`` with lower multipliers, or the object itself if none can be lowered.
 
         A budget on a mean per step keeps its multiplier. A run that measures such a cost continues
-        from where the previous run stopped, so it would be charged for that run's excess.
+        from where the previous run stopped, so its costs would include the after-effects of an
+        exploring run that overspent.
         """
         if not isinstance(policy.q, NetworkQ):
             return policy

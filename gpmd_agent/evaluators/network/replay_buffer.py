@@ -14,7 +14,7 @@ _NO_STEP = -1
 
 
 class Windows(NamedTuple):
-    """m runs of consecutive steps. The arrays of ``(n, ...)`` hold their steps end to end."""
+    """m windows of consecutive steps. An array of length n holds all their steps, end to end."""
 
     inputs: Floats  # (m, width) The first observation of each window.
     rules: Floats  # (m, tables, A) The rules at the first observation.
@@ -127,7 +127,8 @@ class ReplayBuffer:
                     )
                 first = rng.choice(steps, count)
         places[:, 0] = last = first
-        for k in range(1, n_steps):  # A window that has stopped repeats its last place.
+        # A window that has stopped repeats its last slot of the buffer.
+        for k in range(1, n_steps):
             reached = (last + offsets[last]) % size
             goes_on = columns["on_policy"][reached] & (offsets[reached] != _NO_STEP)
             places[:, k] = last = np.where(goes_on, reached, last)

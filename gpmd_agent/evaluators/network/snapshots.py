@@ -1,8 +1,8 @@
 """Chooses the weights of the final policy, from runs that are played without exploration.
 
 A network's policy can forget what it had learned, and episodes with exploration hardly show the
-loss. So each snapshot of the weights in turn plays a few runs without exploration. These runs serve
-only to choose a snapshot. Separate confirming runs then measure how good the choice is.
+drop in return. So each snapshot of the weights in turn plays a few runs without exploration. These
+runs serve only to choose a snapshot. Separate confirming runs then measure how good the choice is.
 """
 
 from dataclasses import replace
@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gpmd_agent.policies.policy import OraclePolicy
+from gpmd_agent.qfunctions.network import Weights
 from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.resumable import Resumable
 from gpmd_envs.numerics.arrays import Floats, State
@@ -27,9 +28,9 @@ _REMEMBERED = 0.4
 
 
 class Snapshot(NamedTuple):
-    """What a ``NetworkQ``'s policy needs, apart from the network."""
+    """The weights and the temperature that define a policy, given the network's architecture."""
 
-    weights: Any
+    weights: Weights
     temperature: float
 
     def policy(self, like: Any) -> OraclePolicy:

@@ -20,18 +20,23 @@ from gpmd_agent.sampling.returns import on_policy_returns
 from gpmd_envs.numerics.arrays import Floats, State
 
 _ITERATION = 128  # Steps of the environment between two updates of the policy.
-# This earliest share of the steps is no longer sampled. A poor policy's large errors would drown
-# the small differences that matter to a good policy.
+# This share of the steps, the earliest ones, is no longer sampled from the replay buffer. The large
+# errors on a poor policy's steps would dominate the loss, and hide the small differences that
+# matter to a good policy.
 _FORGOTTEN = 0.25
-# The final policy averages the weights over about this share of the informative steps.
+# The final policy averages the weights over about this share of the steps, as
+# ``ExperienceSampler.informative_steps`` counts them.
 _MEMORY = 0.15
-_BASELINE_EPSILON = 0.05  # The upper limit of ε while a baseline is played.
-_CATCH_UP = 50  # The most rounds of training that are made up for after the warm-up.
-# A cost head's unit is this many times the typical cost of a step, so that a cost's errors weigh
-# less than the reward's errors.
+# The upper limit on the exploration rate ε while the user's baseline policy takes the steps.
+_BASELINE_EPSILON = 0.05
+# No training happens during the warm-up. At most this many of the skipped rounds are run
+# afterwards.
+_CATCH_UP = 50
+# The normalization scale of a cost's Q is this many times the typical cost of a step, so that a
+# cost's errors weigh less in the loss than the reward's errors.
 _COST_UNIT = 3
-# A head's unit is at least this share of its largest value in a step. Rare rewards would otherwise
-# be huge after normalization.
+# The normalization scale of the reward or of a cost is at least this share of its largest value in
+# any step. Rare rewards would otherwise be huge after normalization.
 _LEAST_UNIT = 0.1
 
 
@@ -46,7 +51,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         parts = len(sampler.problem.spaces.actions.part_sizes)
         super().__init__(settings, sampler, VALUE_SCALE / parts)
         self.target: Weights = np.zeros(0, np.float32)
-        # The running average of the duals before the newest dual.
+        # The running average of the dual variable's weights, without the newest iterate.
         self.average: Weights = np.zeros(0, np.float32)
         self.trained = 0  # The count of environment steps at the last round of training.
         self.snapshots = Snapshots()
@@ -57,7 +62,7 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         self.clock = 0, 0
 
     def default_eta(self, tau: float, precision: float) -> float:
-        """The step size that gives each gradient step's weights the share ``dual_rate``."""
+        """Return the η that moves the dual towards Q by ``dual_rate`` for each gradient step."""
         settings = self.settings
         rate = self.settings.dual_rate
         odds = (1 - rate) ** (-_ITERATION * settings.gradient_steps / settings.train_freq) - 1
@@ -77,7 +82,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     def _averaged(self, policy: Any) -> Snapshot:
         """The long-run average of the dual's weights.
 
-        The dual must keep up with Q, but the final policy can average over far more steps.
+        The dual averages over few steps, because it must follow the changes of Q. The final policy
+        can average over far more steps.
         """
         weights = policy.q.weights
         steps = max(self.clock[1], 1)
@@ -217,7 +223,8 @@ class TemporalDifferenceEstimator(NetworkEstimator):
             return np.transpose(targets)
         first = self.problem.batch_of(windows.inputs, windows.rules)
         q = self.network.outputs(self.target, first.inputs)
-        # The target network's policy. A baseline may give a view of its own rows, so it is copied.
+        # These are the action probabilities under the target network. A baseline may return a view
+        # of its own array, so they are copied before they are changed.
         own = policy.at(first, self._q(lagrangian).lagrangian(q)).policy.copy()
         own[np.arange(len(q))[:, None], windows.actions] -= 1.0
         return np.transpose(targets) - share * np.einsum("nha,na->nh", q, own)

@@ -1,7 +1,7 @@
 """Evaluation by rollouts in a simulator that can start anywhere: the paper's Algorithm 2.
 
-Imports ``shared``, and the ``Network`` evaluator, whose settings also describe the rollouts'
-networks.
+This package imports ``shared``, and the ``Network`` evaluator, whose settings also describe the
+rollouts' networks.
 """
 
 from gpmd_agent.evaluators.rollout.evaluator import Rollout

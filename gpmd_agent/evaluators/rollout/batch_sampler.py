@@ -1,4 +1,4 @@
-"""Counts from a ``Simulator`` whose states fit in a table, a whole batch of steps at a time."""
+"""Counts transitions from a ``Simulator`` whose states fit in a table, a batch at a time."""
 
 import numpy as np
 
@@ -16,7 +16,8 @@ from gpmd_envs.spaces.batches import drawn
 _GROWTH = 0.1
 # The most steps in a batch.
 _LARGEST = 250_000
-# The share of a batch that is spread evenly over all pairs. The certificate needs samples of each.
+# The share of a batch that is spread evenly over all state-action pairs, because the certificate
+# needs samples of every pair.
 _UNIFORM_SHARE = 0.5
 _STARTS = 0.05  # The start states that are drawn for each step, to estimate the start distribution.
 
@@ -73,7 +74,10 @@ class BatchCountSampler(RestartSampler):
         return {"rollouts": self._rollouts, "horizon": 1}
 
     def _rows(self, states: StateBatch, terminated: Bools | None = None) -> Ints:
-        """Record a visit to each state and return its row, which is ``ENDED`` if it terminated."""
+        """Record a visit to each state, and return the states' indices in the table.
+
+        A state that was reached by a terminating step gets the index ``ENDED``.
+        """
         problem = self.problem
         index = self.problem.observations
         numbers = 2 * index.numbers_of(states.values) + (0 if terminated is None else terminated)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,10 +19,11 @@ class Branches(NamedTuple):
     """A job that plays ``rollouts`` rollouts from each state after each ``tried`` action."""
 
     states: StateBatch
-    actions: Array  # (n, A, ...) The numbers of each state's first actions.
+    actions: Array  # (n, A, ...) The first actions to try in each state, encoded as numbers.
     tried: Bools  # (n, A)
     rollouts: int
-    lengths: Sequence[int]  # Increasing lengths, at each of which the rollouts are reported.
+    # The numbers of steps, in increasing order, after which the returns so far are reported.
+    lengths: Sequence[int]
     seed: int
 
 
@@ -55,7 +56,7 @@ class _Stopped(NamedTuple):
 
 @dataclass(frozen=True)
 class Brancher(Stepper):
-    """Does ``Branches`` jobs.
+    """Plays the rollouts that ``Branches`` jobs ask for.
 
     Attributes:
         tau: The weight of the penalty in the returns.
@@ -66,8 +67,11 @@ class Brancher(Stepper):
     tau: float
     stops_when_met: bool
 
-    def _learned(self, outcome: Outcome) -> tuple[Floats, Any]:
-        """The steps' rewards as the learner counts them, and the discounts of what follows."""
+    def _learned(self, outcome: Outcome) -> tuple[Floats, Floats | float]:
+        """Return the steps' rewards and costs as they are learned, and the discount after each.
+
+        For a long-run average, the reward rate times the step's duration is subtracted.
+        """
         clock = self._problem.clock
         durations = clock.durations(outcome.costs) if clock.timed or clock.average else 1.0
         return clock.learned(outcome.rewards, durations), clock.discounts(durations)
@@ -85,7 +89,8 @@ class Brancher(Stepper):
         rng = np.random.default_rng(job.seed)
         seed = int(rng.integers(1 << 30))
         roots = simulation.branch(job.states[np.arange(n).repeat(m)], seed)
-        # Each rollout has a slot j, a root, and a place among the returns. Slots stay in order.
+        # For each rollout, find its slot j, its root, and its flat index in ``returns``. The
+        # rollouts stay sorted by slot.
         slots, state = np.nonzero(np.arange(actions)[:, None] < job.tried.sum(axis=1))
         action = np.argsort(~job.tried, axis=1, kind="stable")[state, slots]
         root = (state[:, None] * m + np.arange(m)).ravel()
@@ -157,9 +162,10 @@ class Brancher(Stepper):
         for first, last in pairwise(bounds):
             rows: slice | Ints = slice(first, last)
             own: Ints | None = None
-            # If draws depend on the position in the batch, a missing root would shift the draws of
-            # all later roots. So that root's rollout from another slot fills the gap, unless most
-            # roots are missing.
+            # A root is a copy of a start state. If a simulator's random numbers depend on the
+            # position in the batch, a root that has no rollout in this slot would shift the random
+            # numbers of all later roots. So that root's rollout from another slot fills the gap,
+            # unless most roots are missing.
             if self.simulation.draws_by_position and len(roots) / 4 <= last - first < len(roots):
                 own = roots.searchsorted(root[first:last])
                 rows = some[roots]
@@ -177,7 +183,10 @@ class Brancher(Stepper):
 
 
 def _shared_uniforms(rng: np.random.Generator, root: Ints, roots: int, count: int) -> Floats:
-    """Draw ``count`` random numbers, equally many for each rollout, and alike within a root."""
+    """Draw ``count`` uniform numbers, equally many for each rollout.
+
+    Rollouts with the same ``root``, which is their copy of a start state, get the same numbers.
+    """
     return rng.random((roots, count // len(root)))[root].ravel()
 
 
@@ -194,7 +203,8 @@ def joined(parts: list[Branched]) -> Branched:
 def _have_met(root: Ints, rows: Ints, terminated: Bools, siblings: Ints) -> Bools:
     """For each rollout, whether its root has several rollouts that are all in the same state.
 
-    ``rows`` gives equal states equal numbers. ``siblings`` is the number of each root's rollouts.
+    ``root`` is the index of the copy of a start state from which each rollout began. ``rows`` gives
+    equal states equal numbers. ``siblings`` is the number of each root's rollouts.
     """
     state = np.empty(len(siblings), np.int64)
     together = np.zeros(len(siblings), np.int64)

@@ -5,9 +5,10 @@ smoothly, a separate input for each of its values only adds noise. So an input g
 only if all of the following hold:
 
 - It has few distinct values.
-- In the first walk, what a step does depends on the input in a way that no smooth curve explains.
-- The actions cannot move the input, as they do a stock. To see that, two different actions are
-  rolled out on common random numbers.
+- In the steps that are sampled before training, a step's reward, costs or change of state depends
+  on the input in a way that no smooth curve explains.
+- The actions do not affect the input. An order does affect a stock level, for example. To see that,
+  two different actions are rolled out on common random numbers.
 """
 
 import numpy as np
@@ -34,7 +35,7 @@ _MOST_SHARE = 0.02  # The experiment takes at most this share of the spare steps
 def found_codes(
     sampler: SimulationSampler, policy: OraclePolicy, states: StateBatch, spare: float
 ) -> Codes:
-    """Choose the inputs that get one-hot codes, from the first walk of ``sampler``.
+    """Choose the inputs that get one-hot codes, from the steps of the first ``sampler.walk``.
 
     ``states`` are states that the walk has visited. ``spare`` is the number of steps that the step
     limit has room for.

@@ -1,10 +1,11 @@
-"""The listed actions that are rolled out in each state.
+"""Chooses the discrete actions that are rolled out in each state.
 
 One rollout takes the policy's own action, and each further rollout changes one part of that action.
-An action that is listed whole has a single part, so its changes are simply the other actions.
+If all combinations of the parts are enumerated as one set of actions, an action has a single part,
+so its changes are simply the other actions.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,14 +15,16 @@ from gpmd_envs.numerics.arrays import Array, Bools, Ints
 
 
 class Changes(NamedTuple):
-    """The first actions of the rollouts from n states, by the A columns of the policy's table.
+    """The first actions of the rollouts from n states.
+
+    A is the number of columns in the policy's table of probabilities.
 
     A column stands for one value of one part. Its Q is the value of taking that value in that part,
     while the other parts follow the policy.
 
     Attributes:
-        actions: (n, A) or (n, A, parts) The number of the policy's own action, with the part of
-            each column set to that column's value.
+        actions: (n, A) or (n, A, parts) For each column, the policy's own action, with the column's
+            part set to the column's value.
         known: (n, A) The columns whose Q the rollouts measure.
         sources: (n, A) For each column, the column whose rollouts measure its Q. The columns of the
             policy's own action all share the same rollouts.
@@ -42,8 +45,8 @@ class Changes(NamedTuple):
         n, columns = self.sources.shape
         return (self.sources + columns * np.arange(n)[:, None]).ravel()
 
-    def shared(self, results: Array) -> Any:
-        """Give each column of the (n, A, ...) ``results`` the result of its source."""
+    def shared(self, results: Array) -> Array:
+        """Fill each column of the (n, A, ...) ``results`` from the column in ``sources``."""
         return results.reshape(-1, *results.shape[2:])[self.places].reshape(results.shape)
 
 

@@ -30,9 +30,10 @@ from gpmd_envs.play.randomness import Generators, Source, random_state_kept, res
 from gpmd_envs.play.references import reachable
 from gpmd_envs.play.snapshots import Copier, Copy
 
-# The steps of each probe.
+# The length, in steps, of each comparison between the environment and its copies.
 _PROBES = (6, 6, 6, 6, 40, 40)
-# A probe with more steps than this repeats one action, which gets further than random play.
+# A comparison with more steps than this repeats one action, which gets further from the start state
+# than random actions do.
 _LONG = 20
 _WAY_OUT = "pass Rollout(restart=...), or learn from whole episodes with the 'replay' evaluator"
 
@@ -63,7 +64,7 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
             number = spaces.actions.draw(spaces.actions.prepared(p)[0], rng.random)
             return [
                 np.asarray(number).tolist()
-            ]  # Steps are compared, which arrays would not allow.
+            ]  # The steps are later compared with ``==``, which does not work if they hold arrays.
 
         collector.resume([start])
         walked = list(collector.collect(act, steps, autoreset=False))
@@ -74,7 +75,7 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
         try:
             reseed(generators.of(copier.env_of(copy)), seed)
             return walk(copier.env_of(copy), start, seed, steps)
-        except Exception:  # Whatever a copy that lost its state may raise.
+        except Exception:  # A copy that has lost its state may raise any error.
             return None
 
     generators = Generators()
@@ -117,7 +118,7 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
     return taken
 
 
-def _still_reached(copies: list[gym.Env], memo: Memo) -> list[Any]:
+def _still_reached(copies: list[gym.Env], memo: Memo) -> list[object]:
     """The parts of the original that were copied, but are still reachable from ``copies``."""
     constant = {key for key, value in memo.items() if key == id(value)}
     parts = (each for each in reachable(copies, constant) if id(each) in memo)
@@ -125,7 +126,7 @@ def _still_reached(copies: list[gym.Env], memo: Memo) -> list[Any]:
     return [each for each in parts if not issubclass(type(each), Source)]
 
 
-def _state_of(part: Any) -> bytes | None:
+def _state_of(part: object) -> bytes | None:
     with suppress(Exception):
         return pickle.dumps(part)
     return None

@@ -66,7 +66,7 @@ def errors_of(residuals: Floats, known: Bools) -> Errors:
 def improvement(
     q: Floats, residuals: Floats, errors: Errors, oracle: Oracle, policy: Choice, tau: float
 ) -> Floats:
-    """What a step of policy iteration would gain at one decision, in each of the states.
+    """Estimate, in each state, the gain at one decision from a step of policy improvement.
 
     The new policy is chosen on half of the rollouts, whose means are shrunk towards ``q``, and is
     scored on the other half. The score is unbiased for that new policy, although more rollouts

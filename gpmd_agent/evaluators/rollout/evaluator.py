@@ -70,7 +70,7 @@ class Rollout(RolloutSettings, Evaluator):
         horizon: The length H of a rollout. By default the truncation bias stays well below the
             sampling noise.
         shared: If True, a state's actions share the rollouts that estimate V̂. False is the plain
-            form, with n rollouts of H steps from every pair.
+            form, with n rollouts of H steps from every state-action pair.
         eps_eval: The largest error allowed in any entry of Q̂. It determines n and H, so it cannot
             be combined with ``rollouts``, ``horizon`` or a network.
         confidence: The confidence level of each reported ``eps_eval``, and of the certificate.
@@ -87,11 +87,11 @@ class Rollout(RolloutSettings, Evaluator):
         network: True for a network, False for a table, None to choose automatically, or a
             ``Network`` whose ``features``, ``hidden``, ``learning_rate`` and ``batch_size`` to use.
             True means two layers of 64, a learning rate of 0.002 and batches of 256.
-        by_part: Whether a network chooses each part of an action of several listed parts by
-            itself, so that the cost grows with the sum of the parts' sizes and not with their
-            product. By default it does so where that is far cheaper, unless a mask, a rule or a
-            cost is given for whole actions. False lists the whole actions if there are at most
-            100,000.
+        by_part: For an action of several discrete parts, whether a network chooses each part
+            separately. The cost then grows with the sum of the parts' sizes and not with their
+            product. By default the parts are chosen separately where that is far cheaper, unless a
+            mask, a rule or a cost is given for combinations of the parts. False enumerates all
+            combinations, if there are at most 100,000.
 
     Raises:
         ValueError: If a number is outside its valid range, or ``eps_eval`` is combined with
@@ -178,14 +178,14 @@ class Rollout(RolloutSettings, Evaluator):
 
 
 def _too_large_for_a_table(spaces: Spaces) -> bool:
-    """Whether a ``Simulator`` has too many pairs, if every point of its spaces can occur."""
+    """Whether a ``Simulator`` has too many state-action pairs, judging by its spaces."""
     return spaces.observations.log_size + spaces.actions.log_size > math.log(_SMALL_SIMULATOR)
 
 
 class BoundedEstimator(ModelBasedEstimator):
     """Model-based evaluation that also reports a bound on each estimate's error.
 
-    The bound is worth computing because a simulator samples all pairs.
+    The bound is worth computing because a simulator samples all state-action pairs.
     """
 
     sampler: RolloutSampler

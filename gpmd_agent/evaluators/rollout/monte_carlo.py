@@ -33,7 +33,7 @@ _FIXED_ITERATIONS = 50  # The default number of iterations if the number of roll
 
 @dataclass(frozen=True)
 class ErrorModel:
-    """The error bounds of one estimate. They hold together, over all states and pairs."""
+    """The error bounds of one estimate, which hold jointly for all states and actions."""
 
     gamma: float
     longest: float  # 1/(1 − γ), or the longest expected episode.
@@ -107,9 +107,9 @@ class ErrorModel:
 
 
 class MonteCarloEstimator(Estimator):
-    """Rollouts from every state give V, and single steps from every pair turn that into Q.
+    """Estimates V by rollouts from every state, and then Q by single steps from every (s, a).
 
-    If the settings are not ``shared``, rollouts from every pair give Q directly.
+    With the setting ``shared=False``, rollouts from every state-action pair give Q directly.
     """
 
     problem: TabularProblem
@@ -190,7 +190,11 @@ class MonteCarloEstimator(Estimator):
         return ErrorModel.of(problem, tau * penalty, rewards, confidence)
 
     def _batch(self, iteration: int, errors: ErrorModel, starts: int, pairs: int) -> RolloutBatch:
-        """The iteration's unfinished batch, or a new batch with single steps from ``pairs``."""
+        """Return the iteration's unfinished batch of rollouts, or else a new batch.
+
+        A new batch has rollouts from ``starts`` starts, and single steps from ``pairs``
+        state-action pairs.
+        """
         settings = self.settings
         last = self.batch
         if last.iteration == iteration:
@@ -211,7 +215,10 @@ class MonteCarloEstimator(Estimator):
         return self.batch
 
     def _check_limit(self, rollouts: int, horizon: int, cost: float, iteration: int) -> None:
-        """End the run if an iteration cannot fit, or raise an error if it is the call's first."""
+        """End the run if an iteration of ``cost`` steps does not fit in the step limit.
+
+        If not even the first iteration of this call of ``learn`` fits, raise ``ValueError``.
+        """
         left = self.counter.left
         limit = left if left < math.inf else self.sampler.most_timesteps
         if cost <= limit:
@@ -230,5 +237,8 @@ def _variance_of_mean(returns: Returns) -> float:
 
 
 def _is_endless(problem: Problem) -> bool:
-    """Whether no rollout can end. A long step in a model with durations may end one."""
+    """Whether no rollout can terminate.
+
+    In a model with durations, a long step's extra discount is a probability of termination.
+    """
     return isinstance(problem, ModelProblem) and problem.mdp.dynamics.endless

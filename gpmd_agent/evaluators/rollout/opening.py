@@ -1,6 +1,9 @@
-"""Two experiments that open a run with amounts: how large the amounts are, and where they jump.
+"""Two experiments at the start of learning, for actions that are numeric amounts.
 
-Slopes are local, so they cannot find the scale of an amount whose bound is a generous guess, and
+The first experiment measures how large each amount should be. The second finds the amounts that
+have a fixed cost.
+
+Gradients are local, so they cannot find the scale of an amount whose bound is far too wide, and
 they cannot cross the jump of a fixed cost. Both experiments try one amount at a time, on common
 random numbers, and they are put off while the run has too few steps for them.
 """
@@ -24,7 +27,8 @@ _SHARE = 0.02  # Each experiment takes at most this share of the run's steps.
 # Each experiment also takes at most this share of the steps left in the current call of ``learn``.
 _SHARE_OF_CALL = 0.25
 _STATES = 6, 128  # The fewest and the most states of an experiment.
-_ENOUGH_STATES = 24  # The rollouts are only longer than one step if this many states can have them.
+# The rollouts are longer than one step only if the steps suffice for this many states.
+_ENOUGH_STATES = 24
 _LENGTH = 12  # The most steps of a rollout, so that a cost or a gain that comes later counts too.
 # If a ``Quantities`` has at most this many amounts, each amount is tested separately. Otherwise all
 # its amounts share one result, as do amounts that are ``per_row``.
@@ -42,7 +46,7 @@ class _Trials:
 
     Args:
         sampler: Takes the steps.
-        xi: The constant ξ of the following steps.
+        xi: The dual variable ξ whose policy takes all steps after the first.
         states: The states to start from. Only as many are used as the steps allow.
         lines: The number of rollouts from each state for each class of amounts. A *class* is a set
             of amounts that share one result, as ``_classes`` gives them.
@@ -61,7 +65,8 @@ class _Trials:
         self.are_affordable = len(self.states) >= _STATES[0]
         self.limits = limits_of(problem.batch_of_values(self.states.values, self.states.masks))
         self.rng = sampler.generator()
-        # The listed parts are random, since an amount may only count with one of their values.
+        # The action's discrete parts are random, since an amount may have an effect only with one
+        # of their values.
         self.chosen = xi.chosen(self.rng.random(self.limits.low.shape), self.limits)
         self._listed = xi.networks.choice_columns
 
@@ -78,8 +83,9 @@ class _Trials:
             yield members, columns, least[rows, columns], most[rows, columns]
 
     def returns(self, others: list[Floats], columns: Ints, values: Floats) -> Floats:
-        """The (2, n, lines, heads) returns of the first step, and of the whole rollout.
+        """Return the first step's returns and the entire rollout's returns, stacked.
 
+        The shape is (2, states, rollouts, 1 + budgets), with the reward before the costs.
         In rollout i of each state, the amount in ``columns`` is ``values[:, i]``, and the other
         amounts are ``others[i]``.
         """
@@ -207,7 +213,7 @@ def _classes(actions: Amounts) -> list[Ints]:
 
 
 def _away(switches: Switches) -> Floats:
-    """The direction in which each amount is tried."""
+    """Return +1 or −1 for each amount: the direction from ``nothing`` in which it is tried."""
     return np.where(switches.side < 0, -1.0, 1.0)
 
 

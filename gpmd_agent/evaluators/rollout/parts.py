@@ -1,4 +1,8 @@
-"""Chooses whether rollouts list an action of several parts whole, or go part by part."""
+"""Chooses how rollouts treat an action of several discrete parts.
+
+Either all combinations of the parts are enumerated as *whole actions*, or each part is chosen
+separately.
+"""
 
 import math
 
@@ -18,9 +22,9 @@ from gpmd_envs.spaces.actions.masks import MASK, MASKS_METHOD, allowed_flags, sh
 from gpmd_envs.spaces.grids import by_part
 from gpmd_envs.spaces.index import part_sizes
 
-# Actions are chosen part by part if that needs this many times fewer rollouts than listing the
-# whole actions. For a smaller saving, whole actions are worth their cost, because they also find
-# the gains that need two parts to change together.
+# Actions are chosen part by part if that needs this many times fewer rollouts than enumerating all
+# combinations of the parts. For a smaller saving, the combinations are worth their cost, because
+# they also find the gains that need two parts to change together.
 _SAVING = 4
 
 
@@ -31,7 +35,8 @@ def spaces_for_rollouts(
 
     Args:
         env: The environment, which is reset to see the form of its mask.
-        spaces: The environment's spaces, in which actions are listed whole if they can be.
+        spaces: The environment's spaces, in which all combinations of an action's parts are
+            enumerated if that is possible.
         objective: The rules and the budgets.
         asked: The ``by_part`` of ``Rollout``.
     """
@@ -42,7 +47,8 @@ def spaces_for_rollouts(
     if asked:
         return split
     if _has_rules_on_actions(objective):
-        # A rule that can be read for whole actions, such as one cap for all, is read that way.
+        # If the rules are valid for combinations of the parts, as a single cap for all actions is,
+        # they apply to the combinations.
         wanted = not _can_read(env, spaces, objective)
     else:
         wanted = math.prod(sizes) > _SAVING * most_changes(sizes)
@@ -66,9 +72,10 @@ def _can_read(env: gym.Env, spaces: Spaces, objective: Objective) -> bool:
     try:
         problem = FeatureProblem(spaces, objective, ordinal=True)
         values = spaces.observations.checked_batch([spaces.observations.key(observation)])
-        # Whether a mask is given for whole actions or by part is judged by its form, since one
-        # state's flags may happen to factor into parts. A ``Simulator`` converts its masks before
-        # it shows them, so its mask function is called directly.
+        # A mask's form decides whether it is for combinations of the parts or for each part. Its
+        # values cannot decide that, since one state's flags may happen to factor into parts. A
+        # ``Simulator`` converts its masks before it returns them, so its mask function is called
+        # directly.
         if is_simulator(env):
             FunctionSimulation(env, actions).masks(values)
             mask = None

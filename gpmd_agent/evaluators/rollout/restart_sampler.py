@@ -1,4 +1,8 @@
-"""Counts from rollouts through an environment's own ``step``, from copies or restarts of it."""
+"""Counts the transitions of rollouts that call an environment's own ``step``.
+
+A rollout starts from a copy of the environment, or from the user's ``restart`` function. A *guided*
+batch of rollouts starts in the states where model-based evaluation needs samples most.
+"""
 
 import math
 from collections import Counter, deque
@@ -13,6 +17,7 @@ import numpy as np
 from gpmd_agent.certificates.evidence import Evidence
 from gpmd_agent.evaluators.rollout.copy_check import check_copies
 from gpmd_agent.evaluators.rollout.sampler import Returns, RolloutBatch, RolloutSampler
+from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.visited import VisitedProblem
 from gpmd_agent.readers.successors import ENDED
@@ -31,23 +36,25 @@ from gpmd_envs.play.snapshots import Copier
 _COPIES = 32
 # The most copies that are kept in total, beyond one for each state.
 _ALL_COPIES = 20_000
-# The most steps in one local call of the workers, which Ctrl-C or an error would waste.
+# The most steps in one call of ``Workers.map`` in this process. Ctrl-C or an error loses the steps
+# of the current call.
 _CALL_STEPS = 1000
-# The length of a guided rollout, which is long enough to repay copying the environment.
+# The length of a rollout for model-based evaluation. It is long enough to be worth the time of
+# copying the environment.
 _HORIZON = 16
-# The fewest rollouts in a guided batch.
+# The fewest rollouts in a batch for model-based evaluation.
 _FEWEST = 48
-# The steps of a guided batch, as a share of the steps so far.
+# The steps of a batch for model-based evaluation, as a share of the steps so far.
 _GROWTH = 0.05
-# The share of a guided batch's rollouts that start from a reset. They estimate the start
-# distribution, and redraw any state that the observations hide.
+# In model-based evaluation, the share of the rollouts that start from a reset. They estimate the
+# start distribution, and redraw any state that the observations hide.
 _FROM_RESETS = 0.15
 # The rollouts from a reset that come before each Monte-Carlo estimate.
 _RESETS = 20
 # The length of each rollout from a reset before a Monte-Carlo estimate.
 _RESET_STEPS = 50
-_AT_RESET = -1  # The row number that stands for a start from a reset.
-# Where a rollout starts: a state's row, and the first action, or None if the policy chooses it.
+_AT_RESET = -1  # The state index that stands for a start from a reset.
+# Where a rollout starts: the state's index, and the first action, or None if the policy chooses it.
 Place = tuple[int, int | None]
 
 
@@ -61,12 +68,13 @@ class RestartSampler(OnlineSampler, RolloutSampler):
     env: gym.Env
 
     def __init__(
-        self, settings: Any, problem: VisitedProblem, counter: StepCounter, seed: int
+        self, settings: RolloutSettings, problem: VisitedProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(settings, problem, counter, seed)
         self.workers = Workers(settings.jobs, settings.scheduler)
         self.snapshots: dict[Hashable, deque[EnvCopy]] = {}
-        # Two rows of weights for starting in each state, as ``guide`` describes.
+        # (2, S) Two weights for drawing each state as a rollout's start: how much its error affects
+        # the value, and how rarely it was visited.
         self.priorities = np.zeros((2, 0))
         # The steps of ``check_copies`` that are not yet counted. They are counted once the step
         # limit has room for them.
@@ -209,7 +217,10 @@ class RestartSampler(OnlineSampler, RolloutSampler):
     def _play(
         self, policy: Floats, places: list[Place], steps: int, stream: int, autoreset: bool = False
     ) -> list[PlayedRollout]:
-        """Play and count a rollout from each place. ``stream`` picks the random numbers."""
+        """Play a rollout from each (state, first action) in ``places``, and count its transitions.
+
+        ``stream`` is a part of the rollouts' seeds.
+        """
         counter = self.counter
         plan = self._plan(self.problem.extended(policy), steps, autoreset)
         starts = self._rollout_starts(places, stream)
@@ -286,7 +297,11 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         self.counts.add(pairs.astype(np.int64), successors.astype(np.int64), rewards, costs)
 
     def _returns(
-        self, played: list[PlayedRollout], penalty: Floats, v: Floats, completed: Any
+        self,
+        played: list[PlayedRollout],
+        penalty: Floats,
+        v: Floats,
+        completed: Sequence[bool] | bool,
     ) -> Floats:
         """Each trajectory's return, bootstrapped from ``v`` where ``completed`` is true."""
         rows = self.problem.rows
@@ -314,5 +329,5 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         return Returns.of_moments(np.array([each.sum(axis=1), (each**2).sum(axis=1)]), n, unbiased)
 
 
-def _seed(*parts: Any) -> int:
+def _seed(*parts: object) -> int:
     return int.from_bytes(blake2b(repr(parts).encode(), digest_size=4).digest(), "little") >> 1

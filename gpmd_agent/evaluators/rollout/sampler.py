@@ -16,8 +16,8 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 class RolloutBatch:
     """The rollouts of one iteration.
 
-    A batch that the step limit interrupts is kept for the next call of ``learn``, so that a run
-    which is split equals an unbroken run.
+    A batch that the step limit interrupts is kept for the next call of ``learn``, so that learning
+    in several calls gives the same result as learning in one call.
     """
 
     iteration: int = -1
@@ -26,8 +26,8 @@ class RolloutBatch:
     played: int = 0  # The number of rollouts so far. They cycle through the starts.
     steps: int = 0  # The number of steps in the rollouts so far.
     moments: Floats = field(default_factory=lambda: np.zeros((2, 0)))  # Σ return, Σ return².
-    stepped: int = 0  # The number of pairs whose single steps are done.
-    # The mean and the variance of r + γv(s′) over each pair's single steps.
+    stepped: int = 0  # The number of state-action pairs whose single steps are done.
+    # The mean and the variance of r + γv(s′) over each state-action pair's single steps.
     ahead: Floats = field(default_factory=lambda: np.zeros((2, 0)))
 
     @property
@@ -63,20 +63,22 @@ class RolloutSampler(CountingSampler):
 
     @abstractmethod
     def starts(self, policy: Floats) -> tuple[Ints, Ints]:
-        """The states, and the pairs, that a rollout can start from."""
+        """The states, and the state-action pairs, that a rollout can start from."""
 
     @abstractmethod
     def roll_out(
         self, batch: RolloutBatch, choice: Choice, tau: float, starts: Ints, v: Floats
     ) -> Returns:
-        """Regularized returns from states, or from pairs if the settings are not ``shared``.
+        """Return the statistics of the regularized returns from each of ``starts``.
+
+        The starts are states, or state-action pairs with the setting ``shared=False``.
 
         A rollout that is cut short before its horizon bootstraps from ``v``.
         """
 
     @abstractmethod
     def step_once(self, batch: RolloutBatch, choice: Choice, pairs: Ints, v: Floats) -> Returns:
-        """r + γv(s′) from each of ``pairs``."""
+        """Return the statistics of r + γv(s′), over single steps from each state-action pair."""
 
     @property
     @abstractmethod

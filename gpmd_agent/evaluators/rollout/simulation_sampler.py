@@ -1,4 +1,8 @@
-"""Walks and rollouts in a simulator, or in copies of an environment."""
+"""Walks and rollouts in a simulator, or in copies of an environment.
+
+A *walk* advances many parallel episodes, called *chains*, under the policy with exploration. The
+states that it visits are the start states of the rollouts.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -10,6 +14,7 @@ import numpy as np
 from gpmd_agent.evaluators.rollout.branching import Branched, Brancher, Branches, joined
 from gpmd_agent.evaluators.rollout.copy_check import check_copies
 from gpmd_agent.evaluators.rollout.leash import Leash
+from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.evaluators.rollout.walking import Exploration, Walk, Walked, Walker, partly_random
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
@@ -33,9 +38,9 @@ from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 _BATCHED_TIMESTEPS = 10_000_000
 # The default step limit in an environment that is stepped one state at a time.
 _TIMESTEPS = 200_000
-# The number of jobs in a walk in an environment. It does not depend on the number of workers, so
-# the results do not either. A ``Simulator``'s walk is a small share of the steps, and is quickest
-# as one batch.
+# In an ordinary environment, a walk is split into this many jobs. The number does not depend on the
+# number of workers, so the results do not either. In a ``Simulator``, a walk takes a small share of
+# the steps, and is quickest as one job.
 _WALKS = 2
 # The fewest jobs for an iteration's rollouts.
 _FEWEST_JOBS = 4
@@ -43,16 +48,21 @@ _FEWEST_JOBS = 4
 # length is about this number. Each call of the simulator's functions has an overhead, which small
 # batches would multiply.
 _CALLS = 24
-# For the same reason, a job in a ``Simulator`` has about this many start states, or more.
+# A job in a ``Simulator`` has at least about this many start states, because each call of the
+# simulator's functions has an overhead.
 _FEWEST_ROOTS = 400
-# The most entries in the inputs of the visited states from which a walk's sample is drawn.
+# A walk keeps a pool of visited states, from which it samples the rollouts' start states. This
+# limits the pool's size, in states times network inputs.
 _MOST_FOUND = 2_000_000
-# Chains restart at half the rate 1 − γ of the discounted state distribution, and at most at this
-# rate, because policies are run for longer than their discount horizon.
+# The discounted state distribution corresponds to restarting an episode with probability 1 − γ at
+# each step. Chains restart at half that rate, and at most at this rate, because policies are
+# deployed for longer than their discount horizon.
 _MOST_RESTARTS = 0.005
-# The number of start states of a ``Simulator`` over which the history's value is averaged.
+# The number of start states of a ``Simulator`` over which the value in the training history is
+# averaged.
 _BATCHED_STARTS = 2000
-# The number of start states for the history's value in an environment, where each takes a reset.
+# The number of start states over which the value in the training history is averaged in an ordinary
+# environment, where each start state needs a reset.
 _STARTS = 16
 # How often in a run the policy's own costs are measured, to steer the multipliers.
 _MEASUREMENTS = 50
@@ -69,7 +79,8 @@ class SimulationSampler(Sampler):
         exploring: Chooses the actions of the walks.
         stops_when_met: See ``Brancher``.
         progress: The share of the run's steps that has been taken, which the estimator sets.
-        surveyed: A sample of the network's inputs in the last walk, if that was a first walk.
+        surveyed: A sample of the network's inputs in the last walk, if that walk started new
+            chains.
         effects: The ``Walked.effects`` of all the jobs of the last walk.
         ending_rate: The share of the last walk's steps that terminated.
         hides_state: Whether a rollout's start state holds more than the policy observes.
@@ -91,7 +102,7 @@ class SimulationSampler(Sampler):
     stops_when_met = True
 
     def __init__(
-        self, settings: Any, problem: FeatureProblem, counter: StepCounter, seed: int
+        self, settings: RolloutSettings, problem: FeatureProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
         self.settings = settings
@@ -147,7 +158,7 @@ class SimulationSampler(Sampler):
         return 0 if self._states is None else len(self._states)
 
     def restart_on_short_leash(self) -> None:
-        """Drop the current chains, and restart later chains often while the run is young."""
+        """Drop the current chains, and make all later chains restart often early in learning."""
         self._states = None
         self._leash = Leash(least_reward=math.inf)
 
@@ -274,7 +285,10 @@ class SimulationSampler(Sampler):
         return done
 
     def state(self) -> State:
-        """Copies of an environment cannot be saved, so their chains start anew after loading."""
+        """Return the state to save. Chains in copies of an environment are left out.
+
+        The copies cannot be saved, so those chains start anew after loading.
+        """
         states = self._states
         copies = states is not None and getattr(states.envs, "dtype", None) == np.object_
         plain = None if states is None or copies else vars(states)
@@ -298,9 +312,9 @@ class SimulationSampler(Sampler):
 def _favouring_rare(rows: Ints, count: int, rng: np.random.Generator) -> Ints:
     """A systematic sample of indices into ``rows``, which favours rare states.
 
-    Each state's share is proportional to the square root of its frequency. If states were sampled
-    by frequency, the few commonest would get most rollouts, and most of the policy's loss would
-    come from the many other states.
+    ``rows`` gives equal states equal numbers. Each state's share is proportional to the square root
+    of its frequency. If states were sampled by frequency, the few commonest would get most
+    rollouts, and most of the policy's loss would come from the many other states.
     """
     order = rng.permutation(len(rows))
     sums = cumulated(1 / np.sqrt(np.bincount(rows)[rows[order]]))

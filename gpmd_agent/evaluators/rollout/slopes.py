@@ -1,13 +1,16 @@
-"""Q's slope along each output of ξ, from rollouts on common random numbers.
+"""Estimates Q's slope with respect to each output of ξ, by rollouts on common random numbers.
+
+The action is a vector of d columns. They hold numeric amounts, and a one-hot code for each discrete
+part of the action. A switch turns an amount with a fixed cost on or off.
 
 In each state, one rollout takes the policy's own action, and each further rollout makes one change:
-it moves an amount a little, takes another value of a listed part, or flips a switch. The limits may
-force other amounts to move too, so least squares finds the slopes from the changes that were really
-made. A listed part is a block of whole amounts that add up to 1, so its slopes are the advantages
-of its values.
+it moves an amount a little, takes another value of a discrete part, or flips a switch. The limits
+may force other amounts to move too, so least squares finds the slopes from the changes that were
+really made. A discrete part is a block of integer columns that add up to 1, so its slopes are the
+advantages of its values.
 
-An amount is varied with its switches on, and the listed parts are sometimes drawn at random. So the
-amounts are also learned for the decisions that the policy does not take yet.
+An amount is varied with its switches on, and the discrete parts are sometimes drawn at random. So
+the amounts are also learned for the decisions that the policy does not take yet.
 
 A *line* is one of the first actions that are rolled out from a state.
 """
@@ -28,10 +31,12 @@ from gpmd_envs.spaces.limits import Limits
 # The ridge term of the least squares, as a share of a squared step. It keeps the equations solvable
 # if directions coincide.
 _RIDGE = 0.02
-# The most columns that are varied in one state, not counting the amounts that are ``per_row``.
+# The most columns of the action that are varied in one state, not counting the amounts that are
+# ``per_row``.
 _MOST_COLUMNS = 12
 _MOST_ROWS = 4  # The most ``per_row`` amounts that are varied in one state.
-# The share of the states in which one listed part takes a random value before anything is varied.
+# The share of the states in which one discrete part of the action takes a random value before
+# anything is varied.
 _OTHER_CHOICES = 0.3
 
 
@@ -51,12 +56,13 @@ class Variations:
         rng: Draws the columns to vary, the signs of the changes, and the rounding.
 
     Attributes:
-        actions: (n, lines, d) The actions. The first line is the policy's own, with the shared
-            switch on. Then come the lines that vary a column, those that flip that column's switch,
-            and the line with the shared switch off.
+        actions: (n, lines, d) The first actions. A *line* is one of the actions that are tried in a
+            state. Line 0 is the policy's own action, with the shared switch on. Then come the lines
+            that vary a column, the lines that flip that column's switch, and the line with the
+            shared switch off.
         tried: (n, lines) Flags the first line, and each line whose action differs from the action
             that it is compared with.
-        chosen: (n, listed columns) The values of the listed parts in the first line.
+        chosen: (n, one-hot columns) The values of the action's discrete parts in line 0.
         points: (n, outputs) The value of each output at which its slope is measured, or NaN if the
             output is not varied.
     """
@@ -82,7 +88,7 @@ class Variations:
         at = np.arange(n)[:, None], np.arange(count), columns
 
         # A column's change starts from the policy's own action. If the column's switch is off, the
-        # change starts from the line that switches the column on.
+        # change starts from the action that switches the column on.
         self._is_off = (switches.own & ~held_on)[at[0], columns]
         parents, relaxed = (x[:, None].repeat(count, axis=1) for x in (own, wanted))
         further = []
@@ -100,7 +106,8 @@ class Variations:
         varied = self._varied(parents, relaxed[at], is_held, rng)
         self._directions = (varied - parents) / spacing
 
-        # A line that changes a listed part also takes the policy's amounts for the new value.
+        # When a discrete part is changed, the amounts also change to those that the policy takes
+        # with the part's new value.
         for line in np.flatnonzero(np.isin(columns, listed).any(axis=0)):
             answer = xi.outputs(batch.inputs, varied[:, line][:, listed])
             point = switches.applied(answer, switches.held_on(answer))
@@ -128,7 +135,10 @@ class Variations:
             )
 
     def slopes(self, q: Floats) -> Floats:
-        """The (n, heads, outputs) slopes, from the (n, lines, heads) returns of the lines."""
+        """Return the (n, heads, outputs) slopes, from the returns ``q`` of the tried actions.
+
+        ``q`` is (n, tried actions, heads). The heads are the reward and then each cost.
+        """
         count = self._columns.shape[1]
         gains = (q - q[:, :1]) * self.tried[..., None]
         own = gains[:, 1 : 1 + count]
@@ -142,11 +152,11 @@ class Variations:
         if not self._switches.exist:
             return slopes
         by_switch = self._by_switch(gains)
-        by_switch[:, -1] *= -1  # The last line turns the shared switch off.
+        by_switch[:, -1] *= -1  # The last tried action turns the shared switch off.
         return np.concatenate([slopes, by_switch.transpose(0, 2, 1)], axis=2)
 
     def _by_switch(self, by_line: Array) -> Floats:
-        """Rearrange (n, lines, k) values as (n, d + 1, k), by the switch that a line flips."""
+        """Rearrange (n, tried actions, k) values as (n, d + 1, k), by the flipped switch."""
         n, count = self._columns.shape
         values = np.zeros((n, len(self._spacing) + 1, by_line.shape[2]))
         if self._switches.own.any():
@@ -156,7 +166,7 @@ class Variations:
         return values
 
     def _rounded(self, amounts: Floats) -> Floats:
-        """Round at random, but with the same random numbers in every line."""
+        """Round at random, but with the same random numbers for every tried action."""
         return self._limits.whole(amounts, np.random.default_rng(self._rounding))
 
     def _flipped(self, outputs: Floats, held_on: Bools, columns: Ints) -> Floats:
@@ -225,7 +235,7 @@ def pinned(
 def with_noise(
     noise: Floats, switches: Switches, policy: OraclePolicy, batch: Batch, rng: np.random.Generator
 ) -> Array:
-    """The ``Exploration`` for amounts. An amount that is switched off gets none of the noise."""
+    """Explore by adding Gaussian noise to the policy's amounts, unless they are switched off."""
     limits = limits_of(batch)
     amounts = policy.at(batch).policy
     is_off = (switches.own | switches.shared) & (amounts == switches.nothing)
@@ -242,7 +252,7 @@ def limits_of(batch: Batch) -> Limits:
 def _explored_choices(
     xi: AmountQ, scores: Floats, limits: Limits, rng: np.random.Generator
 ) -> Floats:
-    """The policy's values of the listed parts, but in some states one part's value is random."""
+    """Return the policy's discrete choices, with one choice made at random in some states."""
     parts = xi.networks.problem.spaces.actions.choices
     if not parts:
         return np.zeros((len(scores), 0))
@@ -269,7 +279,7 @@ def _counts(actions: Amounts) -> tuple[int, int]:
 
 
 def _drawn_columns(actions: Amounts, own: Floats, rng: np.random.Generator) -> Ints:
-    """Draw the (n, count) columns to vary. A listed part's current value is never drawn."""
+    """Draw the (n, count) columns to vary. A discrete part's current value is never drawn."""
     lots = rng.random(own.shape)
     listed = actions.layout.choice_columns
     lots[:, listed] += own[:, listed]

@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
 from gpmd_agent.certificates.evidence import Assumptions, Evidence
 from gpmd_agent.evaluators.rollout.sampler import Returns, RolloutBatch, RolloutSampler
+from gpmd_agent.evaluators.rollout.settings import RolloutSettings
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.problems.known import ModelProblem
 from gpmd_agent.readers.successors import ENDED
@@ -27,9 +27,9 @@ _MOST_RESAMPLED = 20_000_000
 _CALL_STEPS = 30_000_000
 # The most rollouts in one call, which bounds its memory.
 _CALL_ROLLOUTS = 1 << 16
-_GROWTH = 0.15  # The size of a guided batch, as a share of the steps so far.
-# The share of a guided batch that is spread evenly over all pairs. The certificate needs samples of
-# each.
+_GROWTH = 0.15  # The size of a batch for model-based evaluation, as a share of the steps so far.
+# The share of a batch for model-based evaluation that is spread evenly over all state-action pairs,
+# because the certificate needs samples of every pair.
 _UNIFORM_SHARE = 0.6
 # The single steps that are drawn for each step spent on rollouts. The certificate is built on the
 # single steps.
@@ -45,7 +45,7 @@ class TableSampler(RolloutSampler):
     saved = ("counts", "iteration", "draws", "next_draws", "done")
 
     def __init__(
-        self, settings: Any, problem: ModelProblem, counter: StepCounter, seed: int
+        self, settings: RolloutSettings, problem: ModelProblem, counter: StepCounter, seed: int
     ) -> None:
         super().__init__(problem, counter, seed)
         self.settings = settings
@@ -62,9 +62,10 @@ class TableSampler(RolloutSampler):
         self.default_timesteps = round(max(thorough, 1e3 * starts * horizon))
         self.monte_carlo_timesteps = self.default_timesteps
         self.model_size = outcomes
-        # ``draws`` is each pair's number of draws in the batch of ``iteration``, and ``done``
-        # counts the pairs that have had their draws. A batch that the step limit interrupts is kept
-        # for the next call of ``learn``, so that a run which is split equals an unbroken run.
+        # ``draws`` is each state-action pair's number of draws in the batch of ``iteration``, and
+        # ``done`` counts the pairs that have had their draws. A batch that the step limit
+        # interrupts is kept for the next call of ``learn``, so that learning in several calls gives
+        # the same result as learning in one call.
         self.draws = self.next_draws = np.broadcast_to(2, len(self.pairs))
         self.iteration = -1
         self.done = 0
@@ -182,7 +183,8 @@ class TableSampler(RolloutSampler):
         )
         if outcomes.rewards is not None:
             return self.model().evidence(known)
-        n = outcomes.total(self.counts).reshape(mdp.shape)  # All draws of a pair had one reward.
+        # In this model the reward depends only on the state and the action.
+        n = outcomes.total(self.counts).reshape(mdp.shape)
         rewards = n, mdp.rewards, np.zeros(mdp.shape)
         return Evidence(
             outcomes.indptr, mdp.dynamics.targets, self.counts, *rewards, mdp.initial, known
@@ -213,7 +215,11 @@ class TableSampler(RolloutSampler):
 
 @kernel
 def _add_moments(moments: Floats, turn: int, returns: Floats) -> None:
-    """Add the returns in their own order, so that the sums do not depend on the calls' sizes."""
+    """Add each return and its square to ``moments``, cycling through the starts from ``turn``.
+
+    They are added one by one, so that rounding does not depend on how the rollouts were split into
+    calls.
+    """
     for value in returns:
         moments[0, turn] += value
         moments[1, turn] += value * value

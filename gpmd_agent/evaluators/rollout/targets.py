@@ -16,7 +16,7 @@ from gpmd_agent.evaluators.rollout.branching import Branched
 from gpmd_agent.evaluators.rollout.choices import Changes
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.qfunctions.network import NetworkQ
-from gpmd_envs.numerics.arrays import Bools, Floats, State
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, State
 from gpmd_envs.simulation.batches import StateBatch, distinct
 
 # The targets of this many iterations are always kept.
@@ -25,7 +25,8 @@ _FEWEST_KEPT = 12
 _KEPT_SHARE = 0.4
 # Even more iterations are kept, as long as they have at most this many rollouts in total.
 _FEW_ROLLOUTS = 200_000
-# The most entries in the sparse matrices of the iterations that _KEPT_SHARE keeps.
+# The iterations that _KEPT_SHARE keeps may have at most this many nonzero entries in total in their
+# sparse matrices, ``_IterationTargets.weights``.
 _MOST_WEIGHTS = 3e6
 # The most distinct last states whose values are recomputed in an iteration.
 _MOST_RENEWED = 40_000
@@ -81,7 +82,7 @@ class Targets:
         is_whole = len(policy.problem.spaces.actions.part_sizes) == 1
         self._blocks = _kept(blocks, iteration, _FEW_ROLLOUTS if is_whole else 0)
 
-    def sample(self, rng: np.random.Generator, count: int) -> list[Any]:
+    def sample(self, rng: np.random.Generator, count: int) -> list[Array]:
         """The inputs, the allowed actions, the discounts and the targets of ``count`` states."""
         rows = rng.integers(len(self), size=count)
         columns = ((x.inputs, x.allowed, x.discounts, x.returns + x.future) for x in self._blocks)
@@ -121,14 +122,18 @@ def _values(states: StateBatch, policy: OraclePolicy, q: NetworkQ, tau: float) -
     choice = policy.at(batch)
     heads = q.network.outputs(q.weights, batch.inputs)
     v = np.einsum("nha,na->nh", heads, choice.policy)
-    # Each part's columns alone give an estimate of the state's value, so the parts are averaged.
+    # If the action has several parts, the sum over each part's values estimates the state's value
+    # by itself. So the total is divided by the number of parts.
     v /= len(policy.problem.spaces.actions.part_sizes)
     v[:, 0] -= tau * choice.penalty
     return v
 
 
 def _renew(blocks: list[_IterationTargets], policy: OraclePolicy, q: NetworkQ, tau: float) -> None:
-    """Recompute the values of the last states, for as many of the newest blocks as is worth it."""
+    """Recompute the values of the rollouts' last states, for as many recent iterations as fit.
+
+    Each block holds one iteration's targets, and the newest block comes first.
+    """
     held = [block.ends for block in blocks if block.ends is not None]
     ends, rows = distinct(StateBatch.joined(held))
     bounds = np.cumsum([0, *map(len, held)])

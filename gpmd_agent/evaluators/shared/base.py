@@ -31,7 +31,9 @@ _MOST_BASELINE_STEPS = 300_000
 class Estimate(NamedTuple):
     """An estimate of Q^π_τ and V^π_τ."""
 
-    q: QFunction  # The values of the listed actions. For amounts it is empty; see ``slopes``.
+    # The Q-function of discrete actions. For actions that are numeric amounts it is empty, and
+    # ``slopes`` holds the estimate.
+    q: QFunction
     v: Floats  # The values of the states of ``problem.oracle``.
     start_value: float
     eps_eval: float = math.inf  # The largest error in q, or infinity if the error is unknown.
@@ -50,8 +52,8 @@ class Lagrangian(NamedTuple):
     multipliers: Floats = np.zeros(0)
     # (S, A) Σ multiplier·cost, or None if no model gives the costs.
     cost_penalty: Floats | None = None
-    # (S, A) Each pair's influence on the estimated cost of the budgets. With n samples of each
-    # pair, the variance of that estimate is Σ influence²/n.
+    # (S, A) Each state-action pair's influence on the estimated cost of the budgets. With n samples
+    # of each pair, the variance of that estimate is Σ influence²/n.
     influence: Floats | None = None
 
 
@@ -68,7 +70,8 @@ class Evaluator(ABC):
     """The settings of an evaluation method. Each agent starts its own ``Estimator`` from them."""
 
     needs_model: ClassVar[bool]
-    # With average=True, values relative to the reward rate are learned with this discount per step.
+    # With average=True, the learner estimates the values of the reward minus its long-run rate,
+    # with this discount per step.
     long_run_gamma: ClassVar[float] = 0.99
     _unsaved: ClassVar[tuple[str, ...]] = ()  # Settings that a saved agent leaves out.
     by_name: ClassVar[dict[str, type["Evaluator"]]] = {}
@@ -90,7 +93,7 @@ class Evaluator(ABC):
         return (ModelProblem if self.needs_model else VisitedProblem).of(env, objective)
 
     def _larger_problem(self, estimator: "Estimator") -> Problem | None:
-        """The problem on which a network takes over, or None if a table is still adequate."""
+        """Return the problem for a network that replaces the table, or None to keep the table."""
         return None
 
     @abstractmethod
@@ -146,7 +149,7 @@ class Estimator(Resumable, ABC):
     def measure_error(self, policy: Any, q: QFunction, tau: float) -> dict[str, Any]:
         """Spend the remaining steps on measuring the error of ``q``.
 
-        Returns columns for the last record of the history.
+        Returns columns for the last row of the training history.
         """
         return {}
 

@@ -1,4 +1,4 @@
-"""Counts from whole episodes in an environment, through ``reset`` and ``step`` alone."""
+"""Counts the transitions of whole episodes, using only an environment's ``reset`` and ``step``."""
 
 from bisect import bisect
 from collections import Counter, deque
@@ -20,14 +20,14 @@ from gpmd_envs.play.adapters import EnvAdapter, Observation, SingleEnv
 from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.durations import notice_durations
 
-_NEW = -2  # The row number that stands for a state that was never visited.
+_NEW = -2  # The state index that stands for a state that was never visited.
 # A batch is this many times as long if the last batch showed no new transition and every allowed
 # action has been tried.
 _SETTLED_BATCH = 4
 
 
 class Transitions(NamedTuple):
-    """Transitions in the order taken. States are the problem's rows."""
+    """Transitions in the order taken. A state is given by its index in the problem's table."""
 
     env: Ints  # The sub-environment.
     state: Ints
@@ -181,7 +181,7 @@ class EpisodeSampler(OnlineSampler):
         collector.fast_forward(0, observation, earned, length)
 
     def _row(self, observation: Observation) -> int:
-        """Record a visit to a state, and return its row.
+        """Record a visit to a state, and return the state's index in the table.
 
         If the state's action mask has changed, the default policy is played there for the rest of
         this batch.

@@ -19,16 +19,20 @@ from gpmd_envs.numerics.arrays import Floats, padded
 
 # One batch in this many is played by the optimistic policy.
 _CYCLE = 3
-# This replaces _CYCLE while the pairs have too few steps for optimism to be informative.
+# One batch in this many is played by the optimistic policy while the state-action pairs have too
+# few samples for optimism to be informative.
 _LONG_CYCLE = 12
-# While a budget binds, these iterations of every six play the policy that measures the costs best.
+# While a budget binds, the iterations with these numbers modulo 6 play the policy whose steps best
+# reduce the variance of the cost estimates.
 _INFORMATIVE = 1, 2, 4
-_FEW = 10  # _LONG_CYCLE applies only while the tried pairs average fewer steps than this.
-# Each pair's reward is lowered by this many standard errors, times the logarithm of the number of
-# actions. With more actions, the best estimate has a larger selection bias.
+# _LONG_CYCLE applies only while the tried state-action pairs have fewer samples than this on
+# average.
+_FEW = 10
+# Each state-action pair's reward is lowered by this many standard errors, times the logarithm of
+# the number of actions. With more actions, the best estimate has a larger selection bias.
 _PESSIMISM = 0.2
-# The table entries that planning may visit for each step taken. They take a fraction of the time of
-# a cheap environment step.
+# The table entries that planning may visit for each step taken. Visiting that many takes a fraction
+# of the time of a cheap environment step.
 _EFFORT = 30
 
 
@@ -98,12 +102,15 @@ class ModelBasedEstimator(Estimator):
         policy: TablePolicy,
         tau: float,
     ) -> dict[str, Any]:
-        """The estimate's remaining fields. ``error`` is each pair's one-step standard error."""
+        """Return the ``Estimate``'s fields for its errors and details.
+
+        ``error`` is the (S, A) standard error of one step's reward and successor value.
+        """
         return {"standard_error": float(error.max()), "details": self.sampler.episode_means()}
 
 
 def _charge(model: EmpiricalModel, lagrangian: Lagrangian) -> None:
-    """Subtract the budgets' Lagrangian penalty from the rewards of the pairs that were tried."""
+    """Subtract the budgets' Lagrangian penalty from the rewards of the tried actions."""
     if lagrangian.cost_penalty is not None:
         penalty = padded(lagrangian.cost_penalty, len(model.rewards))
         model.rewards = model.rewards - penalty * model.tried
@@ -112,8 +119,9 @@ def _charge(model: EmpiricalModel, lagrangian: Lagrangian) -> None:
 def _cycle(model: EmpiricalModel, uncertainty: Uncertainty) -> int:
     """The number of batches from one optimistic batch to the next.
 
-    While shrinkage towards a state's mean outweighs a pair's own few steps, optimism about that
-    pair says little, so optimistic batches are rarer.
+    Each state-action pair's estimate is shrunk towards its state's mean. While that mean outweighs
+    the pair's own few samples, optimism about the pair says little, so optimistic batches are
+    rarer.
     """
     effective = uncertainty.visits.sum(where=model.tried)
     return _LONG_CYCLE if model.n.sum() < min(effective / 2, _FEW * model.tried.sum()) else _CYCLE

@@ -1,4 +1,4 @@
-"""A policy's values in the model of the counts, and which actions may still be the best."""
+"""A policy's values in the empirical model, and which actions may still be the best."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,8 @@ from gpmd_envs.numerics.arrays import Floats, padded
 from gpmd_envs.numerics.chain import Chain
 from gpmd_envs.numerics.linear import average, lookahead, policy_values
 
-# The size of an outcome that a single visit may have missed, as a share of ``model.span``.
+# The assumed effect of an outcome that has not been sampled yet, as a share of the values' scale
+# ``model.span``. It is divided by the visits, and combined with the standard error.
 _UNSEEN = 0.1
 _SHARPNESS = 1.6  # An action z standard errors behind the best is taken exp(−1.6 z²) as often.
 # The certificate needs samples of every action, so each gets this share of a state's visits.
@@ -23,9 +24,9 @@ _PLENTY = 2000
 
 
 class Uncertainty(NamedTuple):
-    # (S, A) The standard error of each pair's mean reward and successor value.
+    # (S, A) The standard error of each state-action pair's mean reward and successor value.
     standard_error: Floats
-    visits: Floats  # (S, A) Each pair's visits, plus the pseudo-counts of the shrinkage.
+    visits: Floats  # (S, A) The visits, plus the pseudo-counts of the shrinkage.
 
 
 def evaluate_on(
@@ -39,11 +40,11 @@ def evaluate_on(
 ) -> tuple[Estimate, Uncertainty]:
     """Evaluate ``policy`` in the empirical model, starting from the values ``last``.
 
-    This makes ``sweeps`` Gauss-Seidel sweeps, or solves exactly if ``sweeps`` is None. Each pair's
-    estimate is shrunk towards its state's mean, and lowered by ``pessimism`` standard errors.
-    Untried actions are left out of the state values, and their Q is set below that of every tried
-    action. A state in which no action was tried gets the lowest value in ``last``, or 0 if that is
-    lower.
+    This makes ``sweeps`` Gauss-Seidel sweeps, or solves exactly if ``sweeps`` is None. Each
+    state-action pair's estimate is shrunk towards its state's mean, and lowered by ``pessimism``
+    standard errors. Untried actions are left out of the state values, and their Q is set below that
+    of every tried action. A state in which no action was tried gets the lowest value in ``last``,
+    or 0 if that is lower.
     """
     gamma = problem.gamma
     policy = problem.extended(policy)
@@ -75,7 +76,7 @@ def evaluate_on(
 def probability_matching(
     model: EmpiricalModel, estimate: Estimate, uncertainty: Uncertainty, policy: Floats
 ) -> Floats:
-    """Weights that take each action about as often as it could still be the best.
+    """Return exploration weights that grow with each action's probability of being the best.
 
     Optimism alone samples the best action far more often than the runners-up, although the policy
     depends on the difference between their values.

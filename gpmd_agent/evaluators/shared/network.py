@@ -14,7 +14,8 @@ from gpmd_agent.qfunctions.scaled import Normalization
 from gpmd_agent.sampling.base import Sampler
 from gpmd_envs.numerics.arrays import Floats, State
 
-# The number of recent states at which the history records the oracle's gap and any breach.
+# The training history reports the oracle's gap, and any breach of a hard rule, at this many recent
+# states.
 RECENT_STATES = 16
 # With τ = 0, the first step size is this number divided by the typical reward, which makes the
 # policy practically greedy.

@@ -1,4 +1,4 @@
-"""Optimism in the face of uncertainty: the best policy if each pair is as good as is plausible."""
+"""Optimistic exploration: the best policy if each action is as good as its data plausibly allow."""
 
 from typing import Any
 
@@ -15,9 +15,10 @@ from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.linear import average
 
-# Each pair gets this many imaginary visits, whose outcome is better than any seen.
+# Each state-action pair gets this many imaginary visits, whose outcome is better than any seen.
 _PSEUDO_COUNT = 0.5
-# The discount of the policy that seeks the most informative pairs.
+# The discount of the policy that seeks the steps which best reduce the variance of the cost
+# estimates.
 _INFORMATIVE_GAMMA = 0.98
 
 
@@ -33,14 +34,14 @@ def optimistic(
     """The optimistic policy and its values, after ``passes`` more passes of value iteration.
 
     ``last`` holds the previous optimistic values, which are the starting point. ``v`` holds the
-    values of the policy being learned, and ``error`` each pair's standard error.
+    values of the policy being learned, and ``error`` each state-action pair's standard error.
     """
     oracle = problem.oracle
     gamma = problem.gamma
     span = model.span(v)
     best = v.max(initial=0.0) + span
-    # A rarely tried pair may lead to states with a higher reward at every step. Its bonus must
-    # outweigh a long and costly path to the pair, but falls quickly with the visits.
+    # A rarely tried state-action pair may lead to states with a higher reward at every step. Its
+    # bonus must outweigh a long and costly path to the pair, but falls quickly with the visits.
     distant_reward = (
         problem.planning_horizon
         * (model.high - model.low or span)
@@ -69,9 +70,10 @@ def informative(
 ) -> tuple[Floats, Floats]:
     """The policy that lowers the variance of the budgets' costs fastest, and its values.
 
-    One more sample of a pair lowers Σ influence²/n by about influence²/n², so that is the pair's
-    reward here. The mean of this reward over all steps so far is subtracted, because an episode
-    that ends is followed by another episode.
+    The variance is Σ influence²/n, where n is each state-action pair's number of samples. One more
+    sample of a pair lowers it by about influence²/n², so that is the pair's reward here. The mean
+    of this reward over all steps so far is subtracted, because an episode that ends is followed by
+    another episode.
     """
     gains = (padded(influence, len(model.n)) / model.divisor) ** 2
     gains = gains / max(np.vdot(model.n, gains) / model.n.sum(), 1e-300)

@@ -69,7 +69,7 @@ def _sweep_components(
         last = ends[component + 1]
         cyclic = last - first > 1
         s = order[first]
-        if indptr[s * actions] == indptr[(s + 1) * actions]:  # It is terminal.
+        if indptr[s * actions] == indptr[(s + 1) * actions]:  # The state is terminal.
             continue
         for k in range(indptr[s * actions], indptr[(s + 1) * actions]):
             cyclic |= targets[k] == s

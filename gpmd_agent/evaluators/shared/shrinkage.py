@@ -1,4 +1,4 @@
-"""Empirical-Bayes shrinkage of each pair's estimate towards its state's mean.
+"""Empirical-Bayes shrinkage of each state-action pair's estimate towards its state's mean.
 
 The state's mean counts as k extra visits of the pair, where k is the variance of one sample divided
 by the variance between a state's actions. If outcomes never vary, k is 0 and nothing changes.
@@ -12,10 +12,11 @@ from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average
 
-# In the variance between actions, a pair is weighted by its visits, up to this number.
+# In the variance between actions, a state-action pair is weighted by its visits, up to this number.
 _MOST_WEIGHT = 10
-_MOST_VISITS = 300  # The cap on k.
-# In the estimate of a pair's variance, its state's pooled variance counts as this many samples.
+_MOST_VISITS = 300  # The cap on k, the number of visits that a state's mean counts as.
+# In the estimate of a state-action pair's variance, its state's pooled variance counts as this many
+# samples.
 _VARIANCE_PRIOR = 20
 # k is multiplied by this factor. Actions that look alike are sampled more, which makes the variance
 # between actions look smaller than it is.
@@ -23,7 +24,7 @@ _DAMPING = 0.8
 
 
 class Shrinkage(NamedTuple):
-    own: Floats  # (S, A) The weight of a pair's own samples.
+    own: Floats  # (S, A) The weight of a state-action pair's own samples.
     blend: Floats  # (S, A) The weight of each pair in its state's mean.
     visits: Floats  # (S, A) A pair's own visits, plus the k that its state's mean counts as.
     noise: Floats  # (S, A) The variance of one sample.
@@ -66,7 +67,7 @@ class Shrinkage(NamedTuple):
 def shrinkage_weights(
     model: EmpiricalModel, v: Floats, gamma: float, damping: float = _DAMPING
 ) -> tuple[Shrinkage, Shrinkage]:
-    """Two separate shrinkages, for the two parts of a pair's value.
+    """Return two separate shrinkages, for the two parts of a state-action pair's value.
 
     The first is for the rewards of steps that do not terminate. The second is for what follows a
     step: γv(s′), or the reward of a step that terminates.

@@ -15,15 +15,17 @@ from gpmd_envs.spaces.index import is_image
 FEW_STATES = 500  # A table with fewer states than this is never considered too large.
 # A table with fewer states than this is kept, since further steps may still cover all of them.
 _FEWEST_STATES = 2000
-# A table is outgrown if it has at least this many states for each step taken. Exploration must try
-# each action in each state, which keeps the ratio under a half even if every move leads to a new
-# state.
+# A table gives way to a network if it has at least this many states for each step taken.
+# Exploration must try each action in each state, which keeps the ratio under a half even if every
+# move leads to a new state.
 _NEW_SHARE = 0.55
 # With fewer states found for each step than this, a table is kept whatever the other signs are.
 _SOME_NEW = 0.1
-# A table with fewer pairs than this is not too large, even for a smaller step limit.
+# A table counts as too large if it has more state-action pairs than the step limit, but never if it
+# has at most this many.
 _USUAL_LIMIT = 100_000
-# A finite observation space keeps its table if the step limit allows this many steps for each pair.
+# A finite observation space keeps its table if the step limit allows this many steps for each
+# state-action pair.
 _STEPS_PER_PAIR = 20
 
 NEW_STATES = (
@@ -56,8 +58,8 @@ def outgrown_in_play(sampler: OnlineSampler, policy: Floats) -> bool:
     """Whether a table that is learned from whole episodes should give way to a network.
 
     Episodes return to known states more often than rollouts do, so the rate of new states is not
-    the only sign. The other signs are more pairs than steps to try them in, image observations, and
-    a policy that is likely to reach a state or an action without data.
+    the only sign. The other signs are more state-action pairs than steps to try them in, image
+    observations, and a policy that is likely to reach a state or an action without data.
     """
     problem = sampler.problem
     counter = sampler.counter
@@ -91,7 +93,8 @@ def chance_of_the_unknown(sampler: OnlineSampler, policy: Floats) -> float:
 
 def _may_switch(problem: VisitedProblem, counter: StepCounter) -> bool:
     if problem.observations.open:
-        # A user's own regularizer is written for the rows of a table, and not for observations.
+        # A user's own regularizer takes the indices of a table's states, so a network cannot call
+        # it on observations.
         return not problem.terms.custom
     pairs = len(problem.observations) * len(problem.axes.actions)
     return not _STEPS_PER_PAIR * pairs <= counter.limit < math.inf
