@@ -1,4 +1,4 @@
-"""The inner problem of a mirror-descent step, solved to a proven accuracy.
+"""The oracle, which solves the maximization in a mirror-descent step to a proven accuracy.
 
 This package imports ``regularizers``.
 """

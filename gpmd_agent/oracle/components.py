@@ -6,11 +6,13 @@ from gpmd_agent.oracle.oracle import Choice, Oracle
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.spaces.actions.components import Components
 
-_FILLERS = (0.0, 0.0, 0.0)  # The cost, floor and cap of a value that a component does not have.
+# Components are padded to the same number of values. These are the cost, the floor and the cap of
+# the values that are added as padding.
+_FILLERS = (0.0, 0.0, 0.0)
 
 
 class ComponentOracle(Oracle):
-    """An oracle whose policy rows are the components' distributions, concatenated.
+    """An oracle for which a state's policy is the components' distributions, concatenated.
 
     The maximization separates by component, so ``inner`` solves it by treating each component of
     each state as a state of its own.

@@ -47,7 +47,7 @@ class Form(NamedTuple):
 
     @property
     def only_forbids(self) -> bool:
-        """Whether each action is either forbidden or unbounded."""
+        """Whether the hard rules only forbid actions, and set no other floors or caps."""
         # On a single row, count_nonzero takes a fifth of the time of any().
         count = np.count_nonzero
         return not count(self.lower) and count(self.upper) == count(self.upper >= 1)
@@ -96,7 +96,7 @@ def write_penalties(form: Form, first: int, policy: Floats, out: Floats) -> None
 
 @inlined
 def row(table: Floats, s: int) -> np.uint64:
-    """The row of one of a form's tables that holds state ``s``."""
+    """Return the row of ``table`` for state ``s``, which is 0 if all states share one row."""
     return uint64(min(s, table.shape[-2] - 1))
 
 

@@ -19,13 +19,14 @@ from gpmd_envs.numerics.linear import average
 
 # The most gradient steps.
 _GRADIENT_STEPS = 500
-_PATIENCE = 30  # Gradient steps that may pass without halving the typical gap.
+# The gradient steps stop after this many in a row that do not halve the typical gap.
+_PATIENCE = 30
 # The maximum number of cuts in the ellipsoid method, whatever the number of actions.
 _MOST_CUTS = 200_000
 
 
 class OracleError(ValueError):
-    """The inner problem was not solved to ``eps_opt``."""
+    """The maximization in a policy update did not reach the accuracy ``eps_opt``."""
 
 
 def maximize(
@@ -131,7 +132,8 @@ def _ellipsoid(
     )
     free = lower < upper
     dimension = np.maximum(free.sum(axis=1) - 1, 1)
-    dependent = (upper - lower).argmax(axis=1)  # The action that takes up the rest of the mass.
+    # In each state, the probability of this action is 1 minus the sum of the other probabilities.
+    dependent = (upper - lower).argmax(axis=1)
     centre = (lower + upper) / 2
     radii = (upper - lower) * np.sqrt(dimension)[:, None] / 2
     radii[np.arange(len(best)), dependent] = 0.0
@@ -175,7 +177,7 @@ def _advance(
     ascent: Floats,
     shortfall: Floats,
 ) -> Floats:
-    """Make one step of the ellipsoid method for each of ``rows``.
+    """Make one step of the ellipsoid method in each state whose index is in ``rows``.
 
     The first cut removes points that are worse than the best point so far. Further cuts along the
     floors and caps follow, until the centre is well inside those bounds.
@@ -221,7 +223,10 @@ def _advance(
 
 @kernel
 def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, dependent: int) -> None:
-    """Shrink to the least ellipsoid that holds the part with ⟨unit, u⟩ ≥ depth."""
+    """Shrink an ellipsoid in place, to the smallest one that contains the part left by a cut.
+
+    The ellipsoid is {centre + axes·u : |u| ≤ 1}, and the cut leaves ⟨unit, u⟩ ≥ depth.
+    """
     along = n * (1 - depth) / (n + 1)
     across = n * math.sqrt((1 - depth**2) / (n**2 - 1)) if n > 1 else along
     for a in range(len(centre)):
@@ -236,7 +241,10 @@ def _cut(centre: Floats, axes: Floats, unit: Floats, depth: float, n: int, depen
 
 @kernel
 def _close(centre: Floats, axes: Floats, dependent: int) -> None:
-    """Recompute the dependent action, or rounding would carry the ellipsoid off Σp = 1."""
+    """Recompute the probability of the action ``dependent`` as 1 minus the other probabilities.
+
+    Otherwise rounding errors would move the ellipsoid off the plane Σp = 1.
+    """
     centre[dependent] = 1.0
     axes[dependent] = 0.0
     for a in range(len(centre)):

@@ -1,4 +1,4 @@
-"""A regularizer bound to a table of states, and the maximization that each step needs."""
+"""The oracle, which computes the regularized policy update for a table of states."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -18,7 +18,7 @@ _SLACK = 1e-12
 
 
 class Choice(NamedTuple):
-    """The oracle's answer."""
+    """The policy that the oracle found, with its penalty and its proven accuracy."""
 
     policy: Floats  # (S, A) The policy, which keeps the hard rules however large the gap is.
     penalty: Floats  # (S,) h_s(π(s)), and 0 in terminal states.
@@ -56,8 +56,8 @@ class Oracle:
         """Forbid unavailable actions, and refuse rules that no policy fits.
 
         No action is chosen in a terminal state, so rules that contradict each other there are
-        lifted. In a dead end, which is a state with no available action, both the mask and any
-        contradictory rules are lifted.
+        dropped. In a dead end, which is a state with no available action, both the mask and any
+        contradictory rules are dropped.
         """
         terms = terms.at(states)
         actions = len(axes.actions)
@@ -144,7 +144,10 @@ class Oracle:
         return penalty if self.terminal is None else np.where(self.terminal, 0.0, penalty)
 
     def least_penalized(self) -> Choice:
-        """π = argmin h, where mirror descent starts. The uniform policy might break a cap."""
+        """Return the policy that minimizes h within the hard rules, where mirror descent starts.
+
+        The uniform policy is not a safe start, because it might break a cap.
+        """
         if self.terms.powers.keys() == {1.0} and not (
             self.terms.cost.any() or self.terms.barriers or self.terms.custom
         ):
@@ -222,7 +225,10 @@ class Oracle:
 
 
 class WastefulOracle(Oracle):
-    """An oracle for studying ``eps_opt``, which uses its whole tolerance on the worst actions."""
+    """An oracle that is deliberately as inexact as allowed, for studying ``eps_opt``.
+
+    It moves probability to the worst actions until the loss equals the tolerance.
+    """
 
     def maximize(self, scores: Floats, temperature: float, tolerance: float) -> Choice:
         best = super().maximize(scores, temperature, tolerance * 1e-6)

@@ -1,4 +1,7 @@
-"""The oracle for amounts, which projects ξ onto the convex set of allowed amounts."""
+"""The oracle for actions that are numeric amounts, which projects ξ onto the allowed amounts.
+
+The allowed amounts form a convex set in each state.
+"""
 
 from dataclasses import dataclass
 
@@ -35,7 +38,7 @@ class ProjectionOracle:
         return self.limits.tables
 
     def maximize(self, scores: Floats, temperature: float = 0.0, tolerance: float = 0.0) -> Choice:
-        """The answer is exact, and whole amounts are rounded within the limits."""
+        """Return the exact projection of ``scores``, with integer amounts rounded within limits."""
         return Choice(self.nearest(scores), self.penalty(scores), 0.0, 0)
 
     def nearest(self, amounts: Floats) -> Floats:

@@ -1,4 +1,7 @@
-"""Searches for one state's Lagrange multiplier of Σp = 1, where no finite algorithm is known."""
+"""Searches for the Lagrange multiplier of Σp = 1 in one state.
+
+The search serves the regularizers for which no exact algorithm is known.
+"""
 
 import math
 
@@ -35,7 +38,9 @@ def search(form: Form, s: int, tile: Tile, i: int, tolerance: float) -> tuple[fl
     right = np.inf
     excess = 0.0
     lack = 0.0
-    pull_left = pull_right = 0.0  # The Illinois rule's damped copies of excess and lack.
+    # Copies of ``excess`` and ``lack``, which the Illinois variant of regula falsi halves when the
+    # same end of the bracket moves twice in a row.
+    pull_left = pull_right = 0.0
     multiplier = 0.0
     stride = unit
     side = 0

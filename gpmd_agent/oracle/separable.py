@@ -1,8 +1,9 @@
-"""Compiled maximization of ⟨scores, p⟩ − t·h(p) in each state, for h in the normal form.
+"""Compiled maximization of ⟨scores, p⟩ − t·h(p) in each state, for h given as a ``Form``.
 
 Since h is a sum over actions, the actions are coupled only by the Lagrange multiplier of Σp = 1.
-Three cases have finite algorithms, with any bounds: a linear h, entropy, and Tsallis with q = 2.
-All other cases use a search for the multiplier, which stops when the duality gap is small enough.
+Three cases have exact algorithms that end in finitely many steps, with any bounds: a linear h,
+entropy, and Tsallis with q = 2. All other cases use a search for the multiplier, which stops when
+the duality gap is small enough.
 """
 
 import numpy as np
@@ -82,9 +83,9 @@ def maximize_states(
                 score[a, i] = scores[uint64(done + i), a] - temperature * p[a, i]
         fill(tile, count)
         if temperature and (len(form.exponents) or len(form.cap_weights)):
-            # The multiplier lies near the pivot, which is the score of the marginal action.
-            # Subtracting the pivot instead of the best score preserves the significant digits of
-            # the actions that really compete.
+            # The multiplier lies near the pivot, which is the score of the last action that
+            # ``fill`` gave probability to. Subtracting the pivot instead of the best score
+            # preserves the significant digits of the actions whose scores are near the multiplier.
             for a in range(actions):
                 for i in range(count):
                     score[a, i] = min(max((score[a, i] - pivot[i]) / temperature, -1e300), 1e300)

@@ -1,4 +1,4 @@
-"""The oracle's finite algorithms, run on a tile of states at once.
+"""The oracle's exact algorithms, which run on a block of states at once, called a tile.
 
 A tile's tables have a row for each action and a column for each of ``count`` states. Every inner
 loop is over the states and has no branch, so it vectorizes however few the actions are. A state
@@ -34,7 +34,7 @@ class Tile(NamedTuple):
 
 @non_allocating
 def fill(tile: Tile, count: int) -> None:
-    """Water-filling: start from the floors, and give the rest to the best actions.
+    """Water-filling: start from the floors, and give the remaining probability to the best actions.
 
     Tied actions share the probability. ``tile.pivot`` is set to the score of the last action that
     received probability, or to infinity if the bounds leave no choice.
@@ -76,7 +76,7 @@ def fill(tile: Tile, count: int) -> None:
             goes = (left > 1e-15) & (room[i] > 0)
             level[i], best[i] = (top, top) if goes else (last, np.nan)
             mass[i] = goes * (left - room[i])
-            # From here on, ``room`` holds the share of the room that is filled.
+            # From here on, ``room`` holds the share of the range from floor to cap that is filled.
             room[i] = min(left / room[i], 1.0)
             pouring += mass[i] > 1e-15
         for a in range(len(p)):
