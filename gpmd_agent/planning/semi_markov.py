@@ -13,19 +13,22 @@ from gpmd_agent.problems.budget import Budget
 from gpmd_agent.problems.costs import Costs
 from gpmd_agent.problems.criterion import Criterion, require_time
 from gpmd_agent.regularizers.tables import Axes
+from gpmd_envs.models.model import Model
 
 # The maximum number of reward rates that are tried. Dinkelbach's method is a form of Newton's
 # method, and usually needs only a few.
 _MOST_RATES = 50
-# A rate has settled if it moves by less than this share of the rewards' size.
+# The search for the rate ρ stops once the optimal gain of r − ρ·duration is below this share of the
+# largest reward.
 _SETTLED = 1e-10
 
-# A function that solves a model for the objective in its keyword arguments. A solver named
-# ``solved`` applies the user's rules, and a solver named ``unruled`` applies no rules.
+# A function that solves a model for the objective in its keyword arguments. In this module, the
+# argument ``solved`` is such a function that applies the user's rules, and the argument ``unruled``
+# is one that applies no rules.
 Solver = Callable[..., Solution]
 
 
-def discounted(mdp: Any, solved: Solver, gamma: float, budgets: Sequence[Budget]) -> Solution:
+def discounted(mdp: Model, solved: Solver, gamma: float, budgets: Sequence[Budget]) -> Solution:
     if gamma < 1 and any(budget.per for budget in budgets):
         raise ValueError(
             "with durations and a discount, a budget must be discounted alike, with the reward's "

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpmd_agent.algorithms.known_model import Optimum
 from gpmd_agent.certificates.certificate import (
@@ -31,7 +32,7 @@ from gpmd_envs.numerics.arrays import Bools, Floats, State
 
 @dataclass(frozen=True)
 class Metadata:
-    """What a solution keeps of its problem. It is plain data, so that it holds no model.
+    """The facts about its problem that a solution stores. They are plain data, without a model.
 
     Attributes:
         gamma: The discount.
@@ -112,9 +113,9 @@ class Solution(Predictor):
         self,
         observation: object,
         state: Any = None,
-        episode_start: Any = None,
+        episode_start: ArrayLike | None = None,
         deterministic: bool = False,
-        action_masks: Any = None,
+        action_masks: object = None,
         *,
         t: int | None = None,
     ) -> tuple[Any, Any]:
@@ -162,7 +163,7 @@ class Solution(Predictor):
     def action_probabilities(
         self,
         observation: object,
-        action_masks: Any = None,
+        action_masks: object = None,
         *,
         state: Any = None,
         t: int | None = None,

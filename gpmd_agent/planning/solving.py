@@ -109,7 +109,7 @@ def solve(
 def _by_step(
     mdp: TabularMDP,
     *,
-    env: Any,
+    env: gym.Env | None,
     spaces: Spaces | None,
     regularizer: Regularizer | None,
     tau: float,
@@ -221,7 +221,7 @@ def plain_value(
     final: ArrayLike | Mapping[Any, float] | None = None,
     average: bool = False,
 ) -> float:
-    """What ``policy`` earns from the start, with no penalty."""
+    """Return the value of ``policy`` from the start distribution, without the regularizer."""
     if mdp.durations is not None:
         by_time = Criterion(1.0 if average else gamma, average, duration="duration")
         return by_time.exact_value(mdp, [policy], mdp.rewards)
@@ -271,7 +271,7 @@ def _final(final: ArrayLike | Mapping[Any, float] | None, problem: ModelProblem)
     return np.broadcast_to(values, states)
 
 
-def _model_in(problem: Any) -> tuple[TabularMDP, Any]:
+def _model_in(problem: Any) -> tuple[TabularMDP, gym.Env | None]:
     """Return the model, and the environment that the model came from or None."""
     if isinstance(problem, TabularMDP):
         return problem, None

@@ -1,7 +1,8 @@
 """Verifies a solver's value and costs through the residuals of its policy's Bellman equations.
 
-Candidate values may come from anywhere, including the solver. They are trusted only as far as one
-Bellman backup of the policy reproduces them. No solver uses this module's backup.
+The state values that are checked may come from anywhere, including the solver. They are trusted
+only as far as one Bellman backup of the policy reproduces them. This module has its own backup,
+which no solver uses, so that the check is independent.
 """
 
 import math
@@ -48,8 +49,8 @@ def first_doubt(
     for i, table in enumerate(problem.cost_tables(budgets)):
         assert table is not None
         if isinstance(criterion, Finite) or _own_sum(criterion, budgets[i]):
-            # These costs are recomputed without candidate values, so require_true_costs has already
-            # verified them.
+            # For these costs, require_true_costs does not rely on state values from the solver, so
+            # it has already verified them.
             continue
         v = _values(criterion, policy, table)
         error = _error(criterion, policy, table, None, v, best.costs[i])
