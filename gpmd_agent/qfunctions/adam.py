@@ -15,7 +15,7 @@ from gpmd_envs.numerics.compiled import kernel
 # These three settings are the defaults of the paper.
 _BETA_1 = 0.9  # The decay of the gradient's running mean.
 _BETA_2 = 0.999  # The decay of the running mean of the squared gradient.
-_EPSILON = 1e-8  # Is added to the root mean square of the gradient, before dividing by it.
+_EPSILON = 1e-8  # This is added to the root mean square of the gradient, before dividing by it.
 
 
 @dataclass

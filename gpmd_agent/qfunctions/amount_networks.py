@@ -1,4 +1,7 @@
-"""The shapes of the two networks for amounts: ξ, and the values of states."""
+"""The architectures of the two networks that learn actions made of numeric amounts.
+
+One network gives the dual variable ξ, and the other gives the state values.
+"""
 
 import math
 from collections.abc import Sequence
@@ -18,9 +21,12 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 class AmountNetworks:
     """Builds the networks for a problem.
 
-    ξ reads the problem's inputs, and then the one-hot values of the action's listed parts. Inputs
-    or outputs that differ only in their row are of one *kind*, and share their weights and scales.
-    The kinds are numbered alike for any number of rows.
+    The inputs of ξ are the problem's inputs, followed by a one-hot code of each discrete part of
+    the action.
+
+    An observation may be a table with a row for each of several similar items, such as shops.
+    Inputs or outputs that mean the same for different rows are of one *kind*, and share their
+    weights and scales. The kinds' numbers do not depend on the number of rows.
     """
 
     problem: AmountProblem
@@ -28,13 +34,16 @@ class AmountNetworks:
 
     @property
     def choice_columns(self) -> Ints:
-        """The columns of the action's vector that hold its listed parts."""
+        """The columns of the action's vector that hold one-hot codes of its discrete parts."""
         columns: Ints = self.problem.spaces.actions.layout.choice_columns
         return columns
 
     @property
     def input_kinds(self) -> Ints:
-        """The kind of each of ξ's inputs, of which the problem's own inputs come first."""
+        """A label for each of ξ's inputs. Inputs that share their weights have equal labels.
+
+        The problem's own inputs come first.
+        """
         kinds = np.arange(self.problem.width + len(self.choice_columns))
         rows = self.problem.row_inputs
         if rows is not None:
@@ -42,7 +51,10 @@ class AmountNetworks:
         return np.unique(kinds, return_inverse=True)[1]
 
     def output_kinds(self, switched: bool) -> Ints:
-        """The kind of each of ξ's outputs, with or without the scores of switches."""
+        """A label for each of ξ's outputs. Outputs that share their weights have equal labels.
+
+        If ``switched`` is true, the outputs include the scores of the on/off ``Switches``.
+        """
         kinds = np.arange(self._outputs(switched))
         rows = self._row_outputs(switched)
         kinds[rows] = rows[0]
@@ -60,7 +72,7 @@ class AmountNetworks:
         return RowOutputs(problem.row_inputs, context, self.hidden, rows, others)
 
     def value_backend(self) -> TrendNetwork | RowSums:
-        """The network of values has a head for the reward, and one for each budget's cost."""
+        """Build the state-value network, with an output for the reward and for each cost."""
         problem = self.problem
         heads = 1 + len(problem.objective.budgets)
         if problem.row_inputs is None or problem.context_inputs is None:
@@ -72,7 +84,7 @@ class AmountNetworks:
         return 2 * d + 1 if switched else d
 
     def _row_outputs(self, switched: bool) -> Ints:
-        """(rows, k) The positions of the outputs that each row has."""
+        """(rows, k) The indices of the k outputs that belong to each row of the observed table."""
         actions = self.problem.spaces.actions
         columns = np.arange(len(actions))
         parts = [columns[part.columns] for part in actions.amount_parts if part.per_row]
@@ -81,16 +93,20 @@ class AmountNetworks:
 
 
 def constant_network(
-    backend: Any, width: int, value: Floats, units: Floats, seed: int
+    backend: TrendNetwork | RowOutputs | RowSums,
+    width: int,
+    value: Floats,
+    units: Floats,
+    seed: int,
 ) -> ScaledNetwork[Any]:
-    """An untrained network, whose heads give ``value`` at every input. Inputs are not clipped."""
+    """Return an untrained network that outputs ``value`` everywhere, and does not clip inputs."""
     weights = backend.initial_weights(np.random.default_rng(seed))
     normalization = Normalization(np.zeros(width), np.ones(width), units, value, furthest=math.inf)
     return ScaledNetwork(backend, weights, normalization)
 
 
 def totals_by_kind(values: Array, kinds: Ints) -> Floats:
-    """Give each entry along the last axis of ``values`` the sum over all entries of its kind."""
+    """Replace each entry of the last axis by the sum of all entries with its label in ``kinds``."""
     rows = np.reshape(values, (-1, len(kinds)))
     sums = [np.bincount(kinds, row)[kinds] for row in rows]
     return np.reshape(sums, values.shape)
@@ -101,5 +117,9 @@ def means_by_kind(values: Array, kinds: Ints) -> Floats:
 
 
 def for_other_rows(values: Array, kinds: Ints, new_kinds: Ints) -> Any:
-    """Convert ``values`` that are equal within each kind, to another number of rows."""
+    """Convert ``values`` from the labels ``kinds`` to the labels ``new_kinds``.
+
+    Entries of the last axis that have the same label must be equal. This adapts a network's scales
+    to an observed table with another number of rows.
+    """
     return values[..., np.unique(kinds, return_index=True)[1][new_kinds]]

@@ -5,15 +5,15 @@ from typing import Any
 
 from gpmd_agent.oracle.oracle import Choice
 from gpmd_agent.policies.policy import NoTable, Policy
-from gpmd_envs.numerics.arrays import Floats, State
+from gpmd_envs.numerics.arrays import Array, Floats, State
 
 
 class QFunction(ABC):
     """Action values in reward units. An instance never changes."""
 
     @abstractmethod
-    def __call__(self, inputs: Any) -> Floats:
-        """Return the (n, A) values for a batch of row numbers or of feature vectors."""
+    def __call__(self, inputs: Array) -> Floats:
+        """Return the (n, A) values for a batch of state indices or of feature vectors."""
 
     def mixed(self, other: Any, share: float) -> "QFunction":
         """Return (1 − share)·self + share·other.
@@ -33,7 +33,7 @@ class QFunction(ABC):
 
     @abstractmethod
     def state(self) -> State:
-        """Plain data and arrays, to be saved."""
+        """Return the Q-function as plain data and arrays, for saving."""
 
     @abstractmethod
     def restored(self, state: State) -> "QFunction":
@@ -41,5 +41,5 @@ class QFunction(ABC):
 
     @property
     def table(self) -> Floats:
-        """The (S, A) table of values. Raises ``NoTable`` if the states cannot be listed."""
+        """The (S, A) table of values. Raises ``NoTable`` if the states cannot be enumerated."""
         raise NoTable

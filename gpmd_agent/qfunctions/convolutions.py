@@ -5,12 +5,12 @@ of DQN.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from gpmd_envs.numerics.arrays import Array, Singles
+from gpmd_envs.numerics.arrays import Array, Ints, Singles
 from gpmd_envs.numerics.compiled import kernel
 
 # An image whose shorter side has at least this many pixels gets a layer with a stride of 4.
@@ -28,14 +28,14 @@ class Convolution(NamedTuple):
     shape: tuple[int, int, int, int]  # The shape of the weights, in torch's order.
     stride: int
     # (positions, entries of a patch) The index of each patch entry in the flattened input.
-    patches: Any
+    patches: Ints
 
     @property
     def width(self) -> int:
         """The length of the flattened output."""
         return len(self.patches) * self.shape[0]
 
-    def forward(self, inputs: Array, weights: Array, bias: Array) -> tuple[Any, Any]:
+    def forward(self, inputs: Array, weights: Array, bias: Array) -> tuple[Array, Array]:
         """The outputs, and the patches that ``backward`` needs."""
         patches = _gathered(inputs, self.patches.ravel()).reshape(-1, self.patches.shape[1])
         outputs = patches @ weights.reshape(len(weights), -1).T
@@ -52,8 +52,8 @@ class Convolution(NamedTuple):
     ) -> Singles:
         """Write the parameters' gradients into ``d_weights`` and ``d_bias``.
 
-        ``delta`` is the loss's derivative by the outputs. The result is its derivative by the
-        matrix product, before the ReLU.
+        ``delta`` is the loss's gradient with respect to the outputs. The result is the gradient
+        with respect to the matrix product, before the ReLU.
         """
         delta = (delta * (outputs > 0)).reshape(-1, len(d_bias))
         np.matmul(delta.T, patches, out=d_weights.reshape(len(d_bias), -1))
@@ -61,7 +61,10 @@ class Convolution(NamedTuple):
         return delta
 
     def by_inputs(self, delta: Singles, weights: Singles, width: int) -> Singles:
-        """Turn the result of ``backward`` into the derivatives by the layer's ``width`` inputs."""
+        """Turn the result of ``backward`` into the gradient with respect to the layer's inputs.
+
+        ``width`` is the length of one flattened input.
+        """
         by_patches = delta @ weights.reshape(len(weights), -1)
         return _scattered(by_patches.reshape(-1, self.patches.size), self.patches.ravel(), width)
 

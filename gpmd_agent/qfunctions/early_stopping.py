@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from gpmd_agent.qfunctions.network import QNetwork, Weights
 from gpmd_agent.qfunctions.regression import Regression
 from gpmd_envs.numerics.arrays import Ints
 
-# A round is split into at most this many pieces, and the weights after each piece are averaged.
+# A round of training is split into at most this many pieces. Its result is the mean of the weights
+# at the ends of the pieces.
 _PIECES = 8
 # Training stops after this many rounds in a row that do not lower the validation loss.
 _PATIENCE = 6
@@ -19,7 +19,7 @@ _DECAY = 0.7
 
 
 class EarlyStopping:
-    """Trains a network, and keeps the ``best`` weights by their loss on validation rows."""
+    """Trains a network, and keeps the weights with the lowest validation loss in ``best``."""
 
     def __init__(self, network: QNetwork, weights: Weights, learning_rate: float) -> None:
         self.regression = Regression(network, weights)
@@ -40,15 +40,16 @@ class EarlyStopping:
         self,
         rows: Ints,
         batch_size: int,
-        train: Callable[[Regression, Any, float], None],
+        train: Callable[[Regression, Ints, float], None],
         loss: Callable[[Weights], float],
     ) -> None:
         """Train once on ``rows``, and keep the averaged weights if they are the best so far.
 
         Args:
-            rows: The training rows, in the order in which they are used.
-            batch_size: The number of rows in a gradient step.
-            train: Takes gradient steps, given the regression, some rows and a learning rate.
+            rows: The indices of the training examples, in the order in which they are used.
+            batch_size: The number of examples in a gradient step.
+            train: Takes gradient steps, given the regression, a part of ``rows`` and a learning
+                rate.
             loss: Gives the validation loss of some weights.
         """
         size = batch_size * math.ceil(len(rows) / batch_size / _PIECES)

@@ -1,4 +1,4 @@
-"""A log's Q-function or behaviour policy, as the mean of several networks and other models."""
+"""A Q-function or behaviour policy that is fitted to logged data, as a mean of several models."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -19,8 +19,8 @@ class Ensemble:
     Attributes:
         members: The networks, each with its weights.
         multipliers: The Lagrange multipliers of the budgets.
-        additive: For a log of single decisions, an additive model for each head. The networks then
-            have only the reward's head.
+        additive: For a log of single decisions, one additive model for the reward and one for each
+            cost. The networks then predict only the reward.
         network_share: The weight with which the networks' mean is added to the reward's additive
             model.
     """

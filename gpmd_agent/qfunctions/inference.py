@@ -1,4 +1,4 @@
-"""The forward and backward pass, without torch, of a network that has no user's ``features``.
+"""The forward and backward pass, without torch, of a network without a ``features`` module.
 
 The outputs and gradients equal those of ``DuelingModule``. At these sizes most of torch's time is
 overhead for each call, so this code is two to five times as fast.
@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from gpmd_agent.qfunctions.convolutions import Convolution
-from gpmd_envs.numerics.arrays import Array, Floats, Singles
+from gpmd_agent.qfunctions.scaled import LossDerivative
+from gpmd_envs.numerics.arrays import Array, Floats, Singles, State
 from gpmd_envs.numerics.compiled import kernel
 
 VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnified.
@@ -21,7 +22,7 @@ VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnif
 LAYER_NORM_EPSILON = 1e-5
 # A matrix with at most this many entries is copied when it is transposed, which speeds up products.
 _COPIED = 50_000
-# The most rows in one forward pass, so that the layers' outputs stay in the CPU cache.
+# The most samples in one forward pass, so that the layers' outputs stay in the CPU cache.
 _MOST_ROWS = 1024
 # The most images in one forward pass of a network with convolutions.
 _MOST_IMAGES = 64
@@ -32,7 +33,10 @@ WRONG_SIZE = (
 
 
 def dueling_matrix(heads: int, actions: int, value_scale: float) -> Singles:
-    """Return the matrix that maps each head's state value and advantages to the head's Q."""
+    """Return the matrix that maps a dueling network's state values and advantages to Q.
+
+    A head is the group of outputs for one quantity: the reward, or a budget's cost.
+    """
     one = np.vstack([np.full(actions, value_scale), np.eye(actions) - 1 / actions])
     return np.kron(np.eye(heads), one).astype(np.float32)
 
@@ -56,12 +60,14 @@ class PlainNetwork:
         # The order of torch's parameters: each layer's matrix, bias, and LayerNorm gain and shift.
         layers = pairwise([width, *hidden])
         outputs = len(self.dueling)
-        self._shapes: list[Any] = [shape for m, n in layers for shape in ((n, m), (n,), (n,), (n,))]
+        self._shapes: list[tuple[int, ...]] = [
+            shape for m, n in layers for shape in ((n, m), (n,), (n,), (n,))
+        ]
         self._shapes += [(outputs, [width, *hidden][-1]), (outputs,)]
         self._shapes[:0] = [shape for x in convolutions for shape in (x.shape, x.shape[:1])]
         self._ends = np.cumsum(list(map(math.prod, self._shapes))).tolist()
         self.size = self._ends[-1]  # The number of weights.
-        self._unpacked: tuple[Any, list[Any]] = None, []
+        self._unpacked: tuple[Singles | None, list[Array]] = None, []
 
     def initial_weights(self, rng: np.random.Generator) -> Singles:
         """Draw each layer uniformly within ±1/√(fan-in), as in torch. The last layer is zero."""
@@ -97,22 +103,22 @@ class PlainNetwork:
             _normalize_and_rectify(inputs, *parts[i + 1 : i + 4])
         return (inputs @ parts[-2] + parts[-1]).reshape(self._shape)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return vars(self) | {"_unpacked": (None, [])}
 
     def differentiator(
         self, weights: Singles, gradient: Singles, by_inputs: bool = False
-    ) -> Callable[[Any, Any], Any]:
+    ) -> Callable[[Singles, LossDerivative], Any]:
         """Return a function of ``(inputs, slope)`` that backpropagates a loss at ``weights``.
 
         The function writes the loss's gradient into ``gradient``. Its argument ``slope`` maps the
-        (n, heads, A) outputs to the derivatives of the loss by those outputs. With ``by_inputs``,
-        the function also returns the derivatives of the loss by ``inputs``.
+        (n, heads, A) outputs to the loss's gradient with respect to those outputs. With
+        ``by_inputs``, the function also returns the loss's gradient with respect to ``inputs``.
         """
         *layers, matrix, bias = self.parts(weights)
         slots = self.parts(gradient)
 
-        def differentiate(inputs: Singles, slope: Callable[[Any], Any]) -> Any:
+        def differentiate(inputs: Singles, slope: LossDerivative) -> Any:
             outputs = inputs
             kept = []
             first = 2 * len(self.convolutions)
@@ -150,8 +156,9 @@ class PlainNetwork:
     ) -> tuple[Singles, Floats]:
         """Absorb a change of the inputs' and the outputs' scales into the weights.
 
-        Returns the new weights and a constant for each head, such that
-        new(x) = factors·(old(gain·x + shift) − constant). Here the biases make the constants zero.
+        Returns the new weights and a constant for each head, such that new(x) = factors·(old(gain·x
+        + shift) − constant). In this network the first layer's bias absorbs the shift, so the
+        constants are zero.
         """
         weights = weights.copy()
         parts = self.parts(weights)
@@ -162,7 +169,7 @@ class PlainNetwork:
         parts[-1] *= by_output
         return weights, np.zeros(len(factors))
 
-    def parts(self, vector: Array) -> list[Any]:
+    def parts(self, vector: Array) -> list[Array]:
         if len(vector) != self._ends[-1]:
             raise ValueError(WRONG_SIZE)
         pieces = zip(pairwise([0, *self._ends]), self._shapes, strict=True)

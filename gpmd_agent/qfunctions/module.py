@@ -18,7 +18,8 @@ from gpmd_agent.qfunctions.inference import (
     WRONG_SIZE,
     dueling_matrix,
 )
-from gpmd_envs.numerics.arrays import Array, Singles
+from gpmd_agent.qfunctions.scaled import LossDerivative
+from gpmd_envs.numerics.arrays import Array, Singles, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 
 # If the number of inputs times the number of weights exceeds this, a network with the user's own
@@ -47,7 +48,9 @@ def own_modes(gradients: bool = True) -> Iterator[None]:
 
 
 class DuelingModule(nn.Module):
-    """A dueling network (Wang et al., 2016): each head has a state value and advantages.
+    """A dueling network (Wang et al., 2016), with one head for the reward and one for each cost.
+
+    Each head outputs a state value and the actions' advantages.
 
     The outputs are zero until the network is trained. The attribute ``weights`` holds the weights
     that were loaded last.
@@ -89,7 +92,7 @@ class DuelingModule(nn.Module):
         self.initial_weights = self.weights.numpy().copy()
         self._tie()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         super().__setstate__(state)
         self._tie()  # Unpickling gives each tensor its own memory, so the views must be made again.
 
@@ -118,11 +121,13 @@ class DuelingModule(nn.Module):
             raise ValueError(NOT_FINITE)
         return outputs
 
-    def differentiator(self, weights: Singles, gradient: Singles) -> Callable[[Any, Any], None]:
+    def differentiator(
+        self, weights: Singles, gradient: Singles
+    ) -> Callable[[Singles, LossDerivative], None]:
         """Return a function that backpropagates a loss, as ``PlainNetwork.differentiator`` does."""
 
         @own_modes()
-        def differentiate(inputs: Singles, slope: Callable[[Any], Any]) -> None:
+        def differentiate(inputs: Singles, slope: LossDerivative) -> None:
             self.load(weights)
             self.gradient.zero_()
             q = self.forward(torch.from_numpy(inputs))
@@ -133,11 +138,11 @@ class DuelingModule(nn.Module):
 
         return differentiate
 
-    def constants(self) -> dict[str, Any]:
+    def constants(self) -> dict[str, Array]:
         """Return the untrained tensors: frozen parameters, buffers, and plain attributes."""
         return {name: _as_array(tensor).copy() for name, tensor in self._constants().items()}
 
-    def load_constants(self, arrays: dict[str, Any]) -> None:
+    def load_constants(self, arrays: dict[str, Array]) -> None:
         own = self._constants()
         if {k: tuple(x.shape) for k, x in own.items()} != {k: x.shape for k, x in arrays.items()}:
             raise ValueError(

@@ -26,8 +26,8 @@ if TYPE_CHECKING:
     from gpmd_agent.qfunctions.module import DuelingModule
 
 Weights = NDArray[np.float32]
-# A temperature below this share of the reward head's unit is treated as zero, because single
-# precision cannot resolve it.
+# A temperature below this share of the normalization scale of the reward's Q is treated as zero,
+# because single precision cannot resolve it.
 _NEGLIGIBLE = 1e-8
 
 
@@ -72,7 +72,8 @@ class QNetwork:
         # without the module can be saved again.
         self._saved_features: State | None = None
         if self.has_features:
-            _ = self.module  # Building the module now reports a misfit before any training.
+            # Build the module now, so that a wrong input shape raises an error before any training.
+            _ = self.module
 
     def fit_inputs(self) -> None:
         """Build the untrained network again, after the problem has added inputs."""
@@ -114,7 +115,7 @@ class QNetwork:
         return self.module.initial_weights
 
     def on(self, problem: CandidateProblem) -> "QNetwork":
-        """Return a network that takes the same weights, for another number of candidates."""
+        """Return a network that takes the same weights, for another number of candidate actions."""
         old = cast(CandidateProblem, self.problem)
         network = QNetwork(problem, None, self._hidden, self._seed, self.heads, self.value_scale)
         mean = np.zeros(problem.width)
@@ -131,7 +132,7 @@ class QNetwork:
         return one_blas_thread() if self._features is None else self.module.threads()
 
     def scaled(self, weights: Weights) -> ScaledNetwork[Backend]:
-        """The function that ``weights`` give under the present normalization."""
+        """Return the network with these ``weights``, under the current normalization."""
         return ScaledNetwork(self.backend, weights, self.normalization)
 
     def shifted(self, weights: Weights, shifts: Floats) -> Weights:

@@ -10,7 +10,8 @@ from gpmd_agent.qfunctions.adam import Adam
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, Singles, State
 from gpmd_envs.numerics.compiled import kernel
 
-# Takes a minibatch's (n, heads, A) normalized outputs to the loss's derivatives by those outputs.
+# A function that maps a minibatch's (n, heads, A) normalized outputs to the loss's gradient with
+# respect to those outputs.
 LossDerivative = Callable[[Array], Array]
 
 
@@ -21,9 +22,11 @@ class Normalization:
     Attributes:
         mean: The mean of each input.
         std: The standard deviation of each input.
-        units: The size of each head's output. A Q-network's heads are the reward and then each
-            cost, and a head's unit is 0 until a value other than zero has been seen.
-        offset: Is added to each head, so that the network need not learn the head's level.
+        units: The scale of each head, which is a group of outputs. A Q-network has a head for the
+            reward, and then one for each cost. A head's scale is 0 until a value other than zero
+            has been seen.
+        offset: A constant that is added to each head's outputs, so that the network need not learn
+            their mean.
         advantage_learning: The outputs hold the advantages divided by (1 − advantage_learning).
         furthest: Inputs are clipped at this many standard deviations from their mean.
     """
@@ -46,7 +49,7 @@ class Normalization:
         return _standardized(inputs, self.mean, self.std, self.furthest)
 
     def denormalized(self, outputs: Array) -> Floats:
-        """Take a backend's (n, heads, A) outputs to each head's own units."""
+        """Convert a backend's normalized (n, heads, A) outputs to units of reward or cost."""
         outputs = outputs * self.units[:, None]
         if isinstance(self.offset, np.ndarray) or self.offset:
             outputs += np.reshape(self.offset, (-1, 1))
@@ -114,7 +117,10 @@ class ScaledNetwork(Generic[B]):
         return ScaledNetwork(self.backend, weights, normalization)
 
     def with_normalization(self, **fields: Any) -> "ScaledNetwork[B]":
-        """Return a network with these weights and a changed normalization, so its outputs move."""
+        """Return a network with the same weights, but with ``fields`` of the normalization set.
+
+        Unlike ``rescaled``, this changes the network's outputs.
+        """
         return replace(self, normalization=replace(self.normalization, **fields))
 
     def trained(
@@ -127,7 +133,7 @@ class ScaledNetwork(Generic[B]):
         """The network after one gradient step on each minibatch.
 
         Args:
-            optimizer: Is updated in place.
+            optimizer: The optimizer, whose state is updated in place.
             inputs: (n, width) The inputs of all minibatches, not standardized.
             minibatches: For each step, its rows of ``inputs`` and the derivative of its loss.
             learning_rate: Adam's learning rate.

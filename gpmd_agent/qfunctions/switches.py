@@ -3,10 +3,11 @@
 "Nothing" is the amount nearest to zero. A fixed cost makes the reward jump there, and gradient
 steps cannot cross a jump. So such an amount gets a switch, which is learned from rollouts with the
 switch on and off. The amount itself only says how much to take when its switch is on. If several
-amounts share a fixed cost, such as a lorry's, they also share one further switch.
+amounts share a fixed cost, such as the charge for one delivery, they also share one further switch.
 
-With switches, ξ has 2d + 1 outputs: the d columns of the action, a score for each column's own
-switch, and a score for the shared switch. A switch is on if its score is above ``ON``.
+An action is a vector of d numbers, called columns. With switches, the dual variable ξ has 2d + 1
+outputs: the d columns, a score for each column's own switch, and a score for the shared switch. A
+switch is on if its score is above ``ON``.
 """
 
 from typing import NamedTuple
@@ -26,11 +27,11 @@ class Switches(NamedTuple):
         shared: Flags the amounts that the shared switch turns off.
         nothing: The amount that is nearest to zero within the space.
         side: 1 if the space has only amounts above ``nothing``, −1 if only below, and otherwise 0.
-        least: The smallest distance from ``nothing`` of an amount that is switched on. Any closer,
-            the finite difference would include the saved fixed cost, and its slope would drive the
-            amount to nothing.
-        off: The ξ of an amount that is switched off. It lies outside the space if it can, so that a
-            ``Limit`` on a sum raises the other amounts first.
+        least: The smallest distance from ``nothing`` of an amount that is switched on. At a smaller
+            distance, a finite difference of the return would include the jump of the fixed cost,
+            and the resulting slope would drive the amount to ``nothing``.
+        off: The ξ of an amount that is switched off. If possible, this value lies outside the
+            action space, so that a ``Limit`` on a sum raises the other amounts first.
     """
 
     own: Bools
@@ -53,7 +54,10 @@ class Switches(NamedTuple):
         return bool((self.own | self.shared).any())
 
     def point(self, outputs: Floats) -> Floats:
-        """Apply the switches to the (n, outputs) ξ, which gives the (n, d) point to project."""
+        """Apply the switches to the ``outputs`` of ξ, and return (n, d) amounts.
+
+        The amounts have yet to be projected onto the limits.
+        """
         if not self.exist:
             return outputs
         point = self.applied(outputs, self.held_on(outputs))
@@ -79,7 +83,10 @@ class Switches(NamedTuple):
         return (self.own & (scores > ON)) | strongest
 
     def applied(self, outputs: Floats, held_on: Bools) -> Floats:
-        """The (n, d) point if the shared switch is on, and just these amounts are ``held_on``."""
+        """Return the (n, d) amounts before projection, assuming that the shared switch is on.
+
+        The amounts in ``held_on`` are on, and all others that have their own switch are off.
+        """
         xi = outputs[:, : len(self.own)]
         if not self.exist:
             return xi

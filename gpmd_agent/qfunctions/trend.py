@@ -7,22 +7,23 @@ import numpy as np
 
 from gpmd_agent.qfunctions.inference import WRONG_SIZE, PlainNetwork
 from gpmd_agent.qfunctions.scaled import LossDerivative
-from gpmd_envs.numerics.arrays import Array, Floats, Singles
+from gpmd_envs.numerics.arrays import Array, Floats, Singles, State
 
 
 class TrendNetwork:
     """The function layers(x) + x @ linear, with one output for each head.
 
-    Beyond the states that were seen, the layers level off because of their layer normalization.
-    The linear term carries the trend on there. Its matrix is at the end of the vector of weights.
+    Far from the training states, the hidden layers' outputs level off because of layer
+    normalization. The linear term keeps extrapolating there. Its matrix is stored at the end of the
+    vector of weights.
     """
 
     def __init__(self, width: int, hidden: Sequence[int], heads: int) -> None:
         self.layers = PlainNetwork(width, hidden, heads, actions=1, value_scale=1.0)
         self._linear_shape = width, heads
         self.size = self.layers.size + width * heads  # The number of weights.
-        # The weights of the last call of predict, and their two parts. The layers' cache goes by
-        # the identity of the array, so they must be given the same view each time.
+        # The weights of the last call of ``predict``, and their two parts. ``PlainNetwork``
+        # recognizes cached weights by object identity, so it must be given the same view each time.
         self._split: tuple[Singles, Singles, Singles] | None = None
 
     def initial_weights(self, rng: np.random.Generator) -> Singles:
@@ -79,5 +80,5 @@ class TrendNetwork:
         scaled = (gain[:, None] * linear * factors).astype(np.float32)
         return np.append(own, scaled), rest + shift @ linear
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> State:
         return vars(self) | {"_split": None}
