@@ -71,7 +71,8 @@ class Evaluation:
     baseline_costs: Floats | None = None
     baseline_cost_intervals: list[Interval] | None = None
     steps: dict[str, Array] | None = None
-    # What the value is, such as "reward a step", and what the gain is over.
+    # Words for printing: what the value measures, such as "reward a step", and the name of the
+    # policy that the gain is relative to.
     _quantity: str = "return"
     _other: str = "the baseline"
     # The name of each budget's cost, with its limit.

@@ -25,13 +25,14 @@ def judged_in_model(
     policy: Sequence[Floats],
     baseline: Sequence[Floats] | None = None,
 ) -> Evaluation:
-    """The exact figures of a policy.
+    """Return a policy's exact value and costs, and its gain over the baseline.
 
     Args:
         mdp: The model.
         criteria: How the reward is summed, and then how each cost is.
-        costs: An (S, A) table for each budget.
-        policy: An (S, A) table for each step. The last table serves all later steps.
+        costs: An (S, A) table of costs for each budget.
+        policy: An (S, A) table of action probabilities for each time step. The last table serves
+            all later steps.
         baseline: The tables of the policy to compare with, in the same form as ``policy``.
     """
 

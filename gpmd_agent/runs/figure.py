@@ -27,7 +27,7 @@ _WIDTH, _HEIGHT, _LINE = 3.4, 2.3, 0.18
 _ACROSS = 4
 # The most panels for recorded columns. To stay within it, the entries of large arrays are pooled.
 _MOST_PANELS = 16
-# Longer runs are drawn in this many stretches of consecutive steps.
+# The most points on a time axis. In longer runs, consecutive steps are pooled into one point.
 _MOST_TIMES = 120
 # The quantiles of the outer band, of the inner band, and the median between them.
 _QUANTILES = 0.05, 0.25, 0.5, 0.75, 0.95
@@ -73,7 +73,7 @@ def drawn(
     if len(shown) < len(groups):
         lines = [*lines, ("not drawn", f"{len(groups) - len(shown)} more recorded columns")]
     summaries = 1 + (gain is not None) + len(limits)
-    # The rows are filled evenly, so that five panels stand as three and two.
+    # The figure's rows are filled evenly. For example, five panels form rows of three and two.
     most = max(summaries, len(shown), 2)
     across = math.ceil(most / math.ceil(most / _ACROSS))
     upper, lower = math.ceil(summaries / across), math.ceil(len(shown) / across)
@@ -84,7 +84,7 @@ def drawn(
     figure = Figure(figsize=(_WIDTH * across, height), dpi=110, layout="constrained")
     figure.suptitle(text, x=0.01, ha="left", size=9, family="monospace", parse_math=False)
 
-    # The summaries share the full width, however few they are.
+    # The panels for the value, the gain and the budgets share the full width, however few they are.
     grid = figure.add_gridspec(upper + lower, across)
     top = grid[:upper, :].subgridspec(upper, min(summaries, across))
     panels = (figure.add_subplot(top[i]) for i in range(summaries))
@@ -164,7 +164,7 @@ def _draw_histogram(axes: Axes, values: Floats, edges: Floats, colour: str) -> N
 
 
 def _edges(values: Floats) -> Floats:
-    """The edges of a histogram's bins. Whole numbers get bins of a whole width."""
+    """The edges of a histogram's bins. Integer values get bins of an integer width."""
     values = values[np.isfinite(values)]
     low, high = (values.min(), values.max()) if len(values) else (0.0, 0.0)
     if (values % 1 == 0).all() and max(-low, high) < 1e12:
@@ -212,8 +212,9 @@ def _draw_over_time(
 def _grouped(steps: Mapping[str, Array]) -> dict[str, list[str]]:
     """Return the columns of each panel, by the panel's title.
 
-    While the panels are too many, the index with the most entries is pooled. So a table with a row
-    for each of many shops gets a panel for each of its columns, over all the shops.
+    While there are too many panels, the columns that differ only in an array index are pooled,
+    starting with the longest array. For example, if the observation has a row of features for each
+    of many shops, each feature gets one panel that covers all the shops.
     """
     numeric = (name for name, column in steps.items() if column.dtype.kind in "biuf")
     groups = {name: [name] for name in numeric if name not in INDEX_COLUMNS}

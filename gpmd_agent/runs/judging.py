@@ -19,8 +19,9 @@ from gpmd_envs.numerics.arrays import ROUNDING, Bools, Floats
 # A confidence interval needs at least this many runs. The sample variance is also unreliable if
 # fewer than this many runs differ from the rest.
 FEWEST_RUNS = 5
-# A search aims this many standard errors below a limit. About two are for the confidence interval
-# that must show the limit to hold, and one is for the luck of the sample behind that interval.
+# A search for a policy within the budgets aims this many standard errors below each limit. About
+# two standard errors cover the half-width of the confidence interval that must show the limit to
+# hold. The third covers the sampling error of that interval's centre.
 AIMING_MARGIN = 3.0
 # With 95% confidence, an event that did not occur in n runs has a probability below 3/n.
 _RULE_OF_THREE = 3
@@ -57,7 +58,7 @@ def with_status(evaluation: Evaluation, budgets: Sequence[Budget]) -> Evaluation
 
 
 def shown_to_break(evaluation: Evaluation, budgets: Sequence[Budget]) -> Bools:
-    """Whether the whole interval of each cost is above its limit."""
+    """Whether the entire confidence interval of each cost is above its limit."""
     lows = [low for low, _ in evaluation.cost_intervals]
     return ~within_limits(lows, [budget.limit for budget in budgets])
 
@@ -103,7 +104,7 @@ def judged(
 
     Args:
         runs: The policy's runs.
-        plan: The plan that the runs followed.
+        plan: The length of the runs, and how their steps were summed.
         baseline: The baseline's runs, each on the same random numbers as the policy's run.
         largest: (budgets,) The largest cost of any step that was seen outside these runs.
     """

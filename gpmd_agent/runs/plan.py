@@ -30,12 +30,13 @@ _BURN_IN = 0.2, 0.4
 
 @dataclass(frozen=True)
 class RunPlan:
-    """What runs are to measure.
+    """How long the runs of a policy are, and how their rewards and costs are summed.
 
     Attributes:
         criteria: How the reward is summed, and then how each budget's cost is.
         length: The most steps of a run.
-        time_limit: The steps after which the source truncates an episode, or infinity.
+        time_limit: The steps after which the environment or simulator truncates an episode, or
+            infinity.
         restarts: Whether an episode that ends is followed by another in the same run.
     """
 
@@ -46,7 +47,10 @@ class RunPlan:
 
     @property
     def passes_time_limits(self) -> bool:
-        """Whether runs continue past a time limit. Only an undiscounted episode sum ends there."""
+        """Whether runs continue past the environment's time limit.
+
+        They stop at the limit only if every sum is an undiscounted total of one episode.
+        """
         return not all(criterion.by_episode for criterion in self.criteria)
 
     def last_step(self, criterion: Criterion) -> float:
@@ -60,8 +64,9 @@ class RunPlan:
     def windows(self, count: int, rng: np.random.Generator) -> tuple[Ints, Ints]:
         """For each of ``count`` runs, the first step and the end of the part that is averaged.
 
-        The burn-in is random, since a fixed window could fall in step with a season. It is drawn
-        from a smooth distribution, which spreads the windows evenly over a season of any period.
+        The burn-in is random, since a fixed window could always cover the same phase of a periodic
+        pattern, such as a season. The burn-in is drawn from a smooth distribution, which spreads
+        the windows evenly over the phases, whatever the period.
         """
         least, most = _BURN_IN
         shares = least + (most - least) * rng.beta(3, 3, count)
@@ -72,13 +77,13 @@ class RunPlan:
 def steps_needed(
     criterion: Criterion, time_limit: float, for_average: int, discount: float, pace: float | None
 ) -> int:
-    """The length of a run for one sum.
+    """Return the number of steps that a run needs to measure one sum of rewards or costs.
 
     Args:
         criterion: How the steps are summed.
-        time_limit: The source's time limit in steps, or infinity.
+        time_limit: The environment's time limit in steps, or infinity.
         for_average: The length for a long-run average.
-        discount: The discount at which a discounted run ends.
+        discount: The cumulative discount γ^t at which a discounted run ends.
         pace: The mean duration of a step, or None if that is unknown.
     """
     if criterion.average:

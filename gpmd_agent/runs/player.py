@@ -17,7 +17,7 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.play.adapters import AnyEnv, is_vector
 from gpmd_envs.play.collector import Collector, Monitor
 from gpmd_envs.play.native import native_adapter
-from gpmd_envs.play.randomness import Generators, random_state_kept, reseed
+from gpmd_envs.play.randomness import Generators, Source, random_state_kept, reseed
 from gpmd_envs.play.wrappers import TimeLimits
 from gpmd_envs.simulation.batches import Simulation, StateBatch, derived_seed
 from gpmd_envs.spaces.batches import each_array
@@ -29,7 +29,8 @@ FAILS_PAST_LIMIT = (
 )
 # An environment's steps are added to the sums in blocks of at most this many.
 _BLOCK = 100
-# Keeps the player's own draws apart from those of the source and the actors.
+# A part of the player's seed, which keeps its random numbers independent of those of the
+# environment and the actors.
 _STREAM = 2
 
 
@@ -37,7 +38,7 @@ class Player:
     """Plays runs in which all actors get the same random numbers and the same averaging windows.
 
     Args:
-        plan: What to measure.
+        plan: The length of the runs, and how their rewards and costs are summed.
         pricing: Gives each step's costs and duration.
         counter: The learner's step counter, if the steps count towards the learner's limit. A run
             that the limit cuts short is dropped for all actors.
@@ -85,7 +86,7 @@ class Player:
             enough: Returns whether to stop, given the first actor's numbers of runs and steps so
                 far.
             seed: The seed from which each run's seed is derived.
-            monitor: Checks each step.
+            monitor: An optional monitor, which checks each step as it is played.
         """
         counter = self._counter
         collector = Collector(native_adapter(env), self.pricing.observed, monitor)
@@ -94,7 +95,7 @@ class Player:
         rng = np.random.default_rng([seed, _STREAM])
         finder = Generators()
 
-        def generators() -> Any:
+        def generators() -> list[Source]:
             return [] if is_vector(env) else finder.of(env)  # type: ignore[arg-type]
 
         rounds: list[list[Runs]] = []
@@ -194,8 +195,9 @@ class Player:
             count: The number of runs.
             seed: The seed from which all random numbers are derived.
             blocks: The number of times that each batch holds the ``count`` runs, end to end. The
-                blocks get the same averaging windows, and always keep the same runs. It is for the
-                simulation and the actor to tell the blocks apart.
+                blocks get the same averaging windows, and always keep the same runs. This method
+                treats all blocks alike, so any difference between them must come from the
+                simulation or the actor.
         """
         counter = self._counter
         windows = self.plan.windows(count, np.random.default_rng([seed, _STREAM]))

@@ -1,4 +1,4 @@
-"""The costs and the duration of steps whose actions are in the environment's own types."""
+"""Computes the costs and the duration of steps, from actions in the environment's own format."""
 
 from collections.abc import Sequence
 
@@ -42,7 +42,7 @@ class Pricing:
         self.observed += [] if duration is None else [Duration(duration)]
 
     def row(self, step: Transition, penalty: float) -> list[float]:
-        """One step as ``Sums.add`` takes it."""
+        """Return one step's reward, costs, penalty and duration, as the row for ``Sums.add``."""
         if not (step.costs or self._count):
             return [step.reward, penalty, 1.0]
         costs = step.costs[: self._count]
@@ -59,7 +59,7 @@ class Pricing:
         observed: Floats,
         penalties: Floats | None,
     ) -> Floats:
-        """A batch of steps as ``Sums.add`` takes them."""
+        """Return a row of reward, costs, penalty and duration for each step, for ``Sums.add``."""
         rows = np.empty((len(rewards), self._count + 3))
         rows[:, 0] = rewards
         if self._costs is None:

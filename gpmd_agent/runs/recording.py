@@ -10,11 +10,12 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.spaces.actions.masks import MASK
 from gpmd_envs.spaces.batches import Values, select
 
-# The columns that say where a step belongs.
+# The columns that identify a step.
 INDEX_COLUMNS = "policy", "run", "step"
 # The columns are grouped in this order.
 _SECTIONS = "observation", "action", "reward", "info"
-# Where an array lies in a step: a section, and then the keys or positions that lead to the array.
+# The address of an array within one step's data: a name from ``_SECTIONS``, and then the keys or
+# positions that lead to the array.
 _Path = tuple[Any, ...]
 
 
@@ -33,7 +34,9 @@ class Recording:
         self._run_of_step: list[int] = []
         self._pieces: dict[tuple[_Path, tuple[int, ...]], list[_Piece]] = defaultdict(list)
 
-    def add(self, run: int, observation: Any, action: Any, reward: float, info: Any) -> None:
+    def add(
+        self, run: int, observation: object, action: object, reward: float, info: Mapping[str, Any]
+    ) -> None:
         """Add the next step of a run in an environment."""
         if run < self.runs:
             for path, value in _arrays(observation, action, reward, info):
@@ -41,9 +44,14 @@ class Recording:
             self._run_of_step.append(run)
 
     def add_batch(
-        self, runs: Ints, observations: Values, actions: Values, rewards: Floats, info: Any
+        self,
+        runs: Ints,
+        observations: Values,
+        actions: Values,
+        rewards: Floats,
+        info: Mapping[str, Any],
     ) -> None:
-        """Add the next step of each of ``runs``. A row whose run is −1 is ignored."""
+        """Add the next step of each of ``runs``. A step whose run is −1 is ignored."""
         rows = np.flatnonzero((runs >= 0) & (runs < self.runs))
         if len(rows):
             for path, values in _arrays(observations, actions, rewards, info):
@@ -96,14 +104,16 @@ def _name_of(path: _Path) -> str:
     return str(path[0]) + "".join(f"[{step}]" for step in path[1:])
 
 
-def _arrays(observation: Any, action: Any, reward: Any, info: Any) -> Iterator[tuple[_Path, Any]]:
+def _arrays(
+    observation: object, action: object, reward: float | Floats, info: Mapping[str, Any]
+) -> Iterator[tuple[_Path, object]]:
     # The mask in ``info`` describes the next state, and is no outcome of the step.
     outcomes = {key: value for key, value in info.items() if key != MASK}
     for section, value in zip(_SECTIONS, (observation, action, reward, outcomes), strict=True):
         yield from _leaves((section,), value)
 
 
-def _leaves(path: _Path, value: Any) -> Iterator[tuple[_Path, Any]]:
+def _leaves(path: _Path, value: object) -> Iterator[tuple[_Path, object]]:
     if isinstance(value, Mapping | tuple):
         for step, part in value.items() if isinstance(value, Mapping) else enumerate(value):
             yield from _leaves((*path, step), part)
@@ -128,7 +138,7 @@ def _joined(arrays: Sequence[Array]) -> Array:
 
 
 def _filled(parts: Sequence[tuple[Ints, Array]], count: int) -> Array:
-    """A column of ``count`` entries, from pairs of some rows and their values."""
+    """Build a column of ``count`` entries from ``parts``, which are (row indices, values)."""
     rows = np.concatenate([own for own, _ in parts])
     values = _joined([own for _, own in parts])
     has_gaps = len(rows) < count and values.dtype.kind != "U"

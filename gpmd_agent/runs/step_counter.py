@@ -17,7 +17,7 @@ class StepLimitReached(Exception):
 class StepCounter:
     steps: int = 0
     limit: float = math.inf
-    # The iteration at which the call of ``learn`` that set the limit began.
+    # The first iteration of the call of ``learn`` that set ``limit``.
     first_iteration: int = 0
     # A callback that receives SB3's ``locals`` after each step of an episode. If it returns False,
     # the collection stops.
@@ -30,7 +30,10 @@ class StepCounter:
         return self.limit - self.steps
 
     def within_limit(self, wanted: int, cost: int) -> int:
-        """How many of ``wanted`` jobs, of at most ``cost`` steps each, may be done now."""
+        """Return how many of ``wanted`` jobs fit in the step limit, at ``cost`` steps a job.
+
+        Raises ``StepLimitReached`` if not even one job fits.
+        """
         self.on_progress()
         if self.left < cost:
             raise StepLimitReached

@@ -10,7 +10,8 @@ from gpmd_agent.runs.plan import NEGLIGIBLE_DISCOUNT, RunPlan
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
-# What is kept for each run and each summed column.
+# The indices of the statistics that are kept for each run and each summed quantity (the reward,
+# each cost, and the penalty).
 _TOTAL = 0  # The weighted sum.
 _WEIGHT = 1  # The sum of the steps' weights.
 _SPAN = 2  # The weighted sum of the steps' durations.
@@ -83,7 +84,7 @@ class Runs(NamedTuple):
         return samples
 
     def cost_scale(self) -> Floats:
-        """Return (n, budgets) factors that convert each budget's sum to the reward's kind of sum.
+        """Return (n, budgets) factors that rescale each cost as if it were summed like the reward.
 
         A factor is the total weight of the steps in the reward's sum, divided by their total weight
         in the budget's sum.
@@ -96,9 +97,9 @@ class Sums:
     """The running sums of one batch of runs.
 
     Args:
-        plan: What to sum.
+        plan: The length of the runs, and how their rewards and costs are summed.
         begins: (n,) For each run, the first step that a long-run average counts.
-        ends: (n,) The step before which that average ends.
+        ends: (n,) For each run, the first step that the average no longer counts.
     """
 
     def __init__(self, plan: RunPlan, begins: Ints, ends: Ints) -> None:
@@ -127,7 +128,7 @@ class Sums:
         _add(runs, rows, *criteria, self._windows, self._steps, self._times, self._sums)
 
     def end_episodes(self, runs: Ints, terminated: Bools | bool) -> None:
-        """End these runs, whose episodes have terminated or were truncated by the source itself."""
+        """End these runs, whose episodes have terminated or were truncated by the environment."""
         self._ended[runs] = True
         self._terminated[runs] = terminated
 

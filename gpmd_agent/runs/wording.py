@@ -9,8 +9,8 @@ import numpy as np
 from gpmd_agent.certificates.intervals import Interval
 from gpmd_agent.problems.budget import Budget
 
-# A figure has at least the first number of significant digits. It gets more, up to the second, if
-# its interval is too narrow to show otherwise.
+# The fewest and the most significant digits of a printed estimate. More than the fewest are used if
+# the ends of its interval would otherwise look the same.
 _DIGITS = 4, 7
 _STATUS = {
     "kept": "kept",
@@ -63,7 +63,11 @@ def budget_lines(
     intervals: Sequence[Interval | None],
     status: Sequence[str],
 ) -> list[tuple[str, str]]:
-    """Return a heading and a line for each budget. Files of earlier formats lack some parts."""
+    """Return a heading and a line of text for each budget.
+
+    A result that was loaded from an older file format may lack ``limits``, intervals or ``status``.
+    The text then leaves those out.
+    """
     lines = []
     for i, (cost, interval) in enumerate(zip(costs, intervals, strict=True)):
         line = estimate_in_words(cost, interval)
