@@ -57,7 +57,10 @@ class Sampler(Resumable):
         raise NotImplementedError
 
     def episode_means(self) -> dict[str, float | None]:
-        """The history's mean return and length of the last 100 episodes, exploration included."""
+        """Return the mean return and length of the last 100 episodes, for the training history.
+
+        The episodes include exploration.
+        """
         if self.episodes is None:
             return {}
         means = [sum(column) / len(self.episodes) for column in zip(*self.episodes, strict=True)]
@@ -70,7 +73,7 @@ class Guidance(NamedTuple):
     model: EmpiricalModel
     behaviour: Floats  # (S, A) The policy to explore with. It keeps the hard rules.
     v: Floats  # (S,)
-    # (S, A) The standard error of each pair's mean reward and successor value.
+    # (S, A) The standard error of each state-action pair's mean reward and successor value.
     standard_error: Floats
 
 
@@ -97,8 +100,8 @@ class CountingSampler(Sampler, ABC):
     def current_part(self, model: EmpiricalModel) -> EmpiricalModel:
         """Return ``model`` without any steps from before the environment was replaced.
 
-        Certificates and other claims must rest on this part of the data only. Exploration must go
-        where this part has few steps.
+        Certificates and cost estimates must use only the steps in the current environment.
+        Exploration must go to the states and actions that have few such steps.
         """
         return model
 
@@ -108,8 +111,8 @@ class CountingSampler(Sampler, ABC):
     def deferred_model(self) -> Callable[[], EmpiricalModel] | None:
         """Return a function that gives the ``current_part`` of the model as it is now.
 
-        A subclass can thus put off building a model that the caller may never need. It returns None
-        if the model would be too large.
+        A subclass can thus put off building a model that the caller may never need. The method
+        returns None if the model would be too large.
         """
         model = self.current_part(self.model())
         return lambda: model

@@ -1,9 +1,9 @@
 """Counts of the transitions seen, and the model that they imply."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -22,7 +22,11 @@ _OFTEN = 3
 
 @dataclass
 class Counts:
-    """One entry for each distinct (pair, successor), so memory does not grow with the steps."""
+    """Statistics of the observed transitions. Their memory does not grow with repeated steps.
+
+    There is one entry for each distinct combination of a state-action pair and a successor state.
+    The pair (s, a) is numbered s·A + a.
+    """
 
     keys: Ints = field(default_factory=lambda: np.zeros(0, np.int64))  # Sorted.
     # One column for each key. The rows are Σ1, Σr and Σr², followed by Σc and Σc² for each cost c.
@@ -38,7 +42,7 @@ class Counts:
         pairs: Ints,
         successors: Ints,
         rewards: Floats,
-        costs: Any = (),
+        costs: Floats | Sequence[Sequence[float]] = (),
         weights: Floats | None = None,
     ) -> None:
         """Count a batch of steps.
@@ -75,24 +79,24 @@ class Counts:
         return self.keys.searchsorted(transition_keys(pairs, successors))
 
     def transitions(self) -> tuple[Ints, Ints]:
-        """The pair and the successor of each entry."""
+        """Return the number of the state-action pair, and the successor state, of each entry."""
         return self.keys >> _BITS, _successors(self.keys)
 
     def add_starts(self, states: object) -> None:
         self.starts = _tallied(self.starts, states)
 
-    def add_truncations(self, states: Any) -> None:
+    def add_truncations(self, states: Ints | Sequence[int]) -> None:
         if len(states):
             self.truncations = _tallied(self.truncations, states)
 
     def stand_ins(self, shape: tuple[int, int]) -> Ints | None:
         """Map each state to the state that replaces it as a successor in the model.
 
-        With a clock in the observation, some states only ever come last in a truncated episode, so
-        no step from them is observed. Valuing those states as bad would draw the policy to the last
-        states that do have data, and valuing them as good would push it away. So they are replaced
-        by the most frequent truncation state that has data. If there is no such state, they end the
-        episode (Pardo et al., 2018).
+        If the observation includes the time step, some states only ever come last in a truncated
+        episode, so no step from them is observed. Valuing those states as bad would draw the policy
+        to the last states that do have data, and valuing them as good would push it away. So they
+        are replaced by the most frequent truncation state that has data. If there is no such state,
+        they end the episode (Pardo et al., 2018).
 
         Returns:
             An array with an entry for each state and a final entry ``ENDED``, so that ``ENDED``
@@ -211,7 +215,7 @@ class EmpiricalModel:
     def with_pseudo_counts(
         self, weight: float | Floats, reward: float | Floats
     ) -> tuple[Dynamics, Floats]:
-        """The dynamics and rewards after adding ``weight`` imaginary visits to each pair.
+        """The dynamics and rewards after adding ``weight`` imaginary visits to each (s, a).
 
         Each imaginary visit earns ``reward`` and terminates the episode.
 
@@ -229,7 +233,7 @@ class EmpiricalModel:
         return occupancy(dynamics, policy, self.initial, min(gamma, 0.999))
 
     def future(self, v: Floats, gamma: float) -> tuple[Floats, Floats]:
-        """The mean and the variance of γv(s′) for each pair.
+        """The mean and the variance of γv(s′) for each state-action pair.
 
         For a step that terminates, the step's reward takes the place of γv(s′).
         """
@@ -242,14 +246,14 @@ class EmpiricalModel:
 
     @cached_property
     def at_endings(self) -> list[Floats]:
-        """Each pair's mean of 1, r and r², where steps that do not terminate count as zero."""
+        """The (S, A) means of 1, r and r², where steps that do not terminate count as zero."""
         ends = self.targets == self.shape[0]
         if not ends.any():
             return [np.zeros(self.shape)] * 3
         return [self.by_pair(each * ends) / self.divisor for each in self.totals[:3]]
 
     def onward(self) -> tuple[Floats, Floats]:
-        """Each pair's mean and variance of the reward, where terminating steps count as zero."""
+        """The (S, A) mean and variance of the reward, where terminating steps count as zero."""
         _, reward_sums, squares = self.at_endings
         mean = self._mean_rewards - reward_sums
         variance = self.reward_variance + self._mean_rewards**2 - squares - mean**2
@@ -258,7 +262,7 @@ class EmpiricalModel:
         )
 
     def variance(self, v: Floats, gamma: float) -> Floats:
-        """The variance of r + γv(s′) among each pair's samples, (S, A)."""
+        """Return the (S, A) variance of r + γv(s′) among the samples of each state-action pair."""
         future = gamma * np.append(v, 0.0)[self.targets]
         future -= (self.by_pair(self.visits * future) / self.divisor).ravel()[self.pairs]
         rest = self.by_pair(future * (self.visits * future + 2 * self.reward_sums)) / self.divisor

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from gpmd_agent.runs.step_counter import StepCounter
 from gpmd_agent.runs.sums import Runs
 from gpmd_agent.sampling.costs import CostRecord
 from gpmd_agent.sampling.resumable import Resumable
+from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.wrappers import TimeLimits
 from gpmd_envs.simulation.batches import Simulation, derived_seed
 from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
@@ -26,11 +26,13 @@ _LARGEST_BATCH = 100_000
 # If runs end early, a batch is sized so that its expected steps are at most this share of the steps
 # that the step limit has left.
 _ROOM = 0.6
-# A batch that counts on runs ending early has at most this many times the runs of the last batch.
+# A batch whose size assumes that runs end early has at most this many times the runs of the last
+# batch.
 _GROWTH = 6
 # This share of the requested steps may stay unused, because ever smaller batches are slow.
 _UNUSED = 0.15
-# Keeps the seeds of these runs apart from the seeds of a sampler's other work.
+# A part of the seed of each measuring run, which keeps its random numbers independent of the
+# sampler's other random numbers.
 _STREAM = 1 << 29
 
 
@@ -70,9 +72,13 @@ class Measurer(Resumable):
         self._last_batch = 1  # The number of runs in the last batch.
 
     def plan(
-        self, source: Any, steps: float, only_costs: bool = False, terminates: bool = False
+        self,
+        source: Simulation | AnyEnv,
+        steps: float,
+        only_costs: bool = False,
+        terminates: bool = False,
     ) -> RunPlan:
-        """The plan for runs of one policy that take about ``steps`` steps in all.
+        """Choose the length of one policy's runs, which take about ``steps`` steps in all.
 
         Args:
             source: A ``Simulation``, or the learner's environment.
@@ -92,7 +98,12 @@ class Measurer(Resumable):
         return RunPlan(criteria, length, limit)
 
     def play(
-        self, source: Any, policies: Sequence[Policy], tau: float, plan: RunPlan, steps: float
+        self,
+        source: Simulation | AnyEnv,
+        policies: Sequence[Policy],
+        tau: float,
+        plan: RunPlan,
+        steps: float,
     ) -> list[Runs]:
         """Play the policies on common random numbers, for about ``steps`` steps in all.
 
@@ -100,12 +111,12 @@ class Measurer(Resumable):
             source: A ``Simulation``, or the learner's environment.
             policies: Policies for the learner's problem.
             tau: The weight of the penalty.
-            plan: The plan of the runs, from the method ``plan``.
+            plan: The runs' length and criteria, from the method ``plan``.
             steps: The steps to spend. At least one run of each policy is played, if the step limit
                 allows it.
 
         Returns:
-            Each policy's runs, or an empty list if the step limit left no whole run.
+            Each policy's runs, or an empty list if the step limit let no run finish.
         """
         problem, counter = self.problem, self.counter
         objective, spaces = problem.objective, problem.spaces
@@ -146,8 +157,8 @@ class Measurer(Resumable):
     def _batch_size(self, steps: float, left: float, longest: int) -> int:
         """The number of runs in the next batch.
 
-        A batch that the step limit cuts short is lost. So the size relies only cautiously on runs
-        ending before ``longest`` steps.
+        A batch that the step limit cuts short is lost. So if runs have been ending before
+        ``longest`` steps, the batch grows only within the bounds of ``_ROOM`` and ``_GROWTH``.
         """
         length = min(self._run_length, longest)
         likely = min(min(steps, _ROOM * left) / length, _GROWTH * self._last_batch)

@@ -14,7 +14,7 @@ from gpmd_agent.sampling.counts import Counts, EmpiricalModel
 from gpmd_envs.numerics.arrays import State
 from gpmd_envs.warnings import EnvironmentWarning
 
-# A batch has at least one step for this many entries of the model, so that planning on the model
+# A batch has at least (entries of the model) / (this number) steps, so that planning in the model
 # never takes most of the time.
 _ENTRIES_PER_STEP = 50
 
@@ -74,7 +74,7 @@ class OnlineSampler(CountingSampler):
         return EmpiricalModel(self.counts.without(self._earlier), model.shape)
 
     def all_tried(self, model: EmpiricalModel) -> bool:
-        """Whether every allowed action was tried in every state that this environment has shown."""
+        """Whether every allowed action was tried in every state visited in this environment."""
         allowed = (self.problem.oracle.upper > 0) & self.problem.current[:, None]
         return bool(allowed.any() and model.tried[allowed].all())
 

@@ -1,4 +1,4 @@
-"""Multi-step returns: Monte-Carlo, n-step and tree backup are one recursion."""
+"""Multi-step returns. One recursion computes Monte-Carlo, n-step and tree-backup returns."""
 
 import numpy as np
 
@@ -21,7 +21,8 @@ def multistep_returns(
         discounts: (n,) γ, and 0 where the episode terminates.
         next_v: (n,) The value of the state that each step leads to.
         following: (n,) The index u > t of the episode's next step, or 0 where the return stops.
-        traces: (n,) λπ(a|s) gives tree backup (Precup, Sutton and Singh, 2000).
+        traces: (n,) The trace coefficient of each step. The choice λπ(a|s) gives tree backup
+            (Precup, Sutton and Singh, 2000).
         q: (n,) The value of each step's action.
     """
     returns = np.empty(len(rewards))

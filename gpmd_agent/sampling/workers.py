@@ -28,7 +28,7 @@ class Workers:
     def __enter__(self) -> None:
         pass
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._client:
             self._client.close()
         self._client = None
@@ -41,7 +41,7 @@ class Workers:
         if not self.remote:
             return play(starts)
         count = min(self._count(), len(starts))
-        try:  # Workers get the starts in turn, which evens out their loads.
+        try:  # The starts are dealt to the workers round-robin, which evens out their loads.
             jobs = [pickling.dumps(partial(play, starts[i::count])) for i in range(count)]
         except Exception as error:
             raise ValueError(
@@ -73,7 +73,8 @@ class Workers:
         raise RuntimeError(f"a worker died {_ATTEMPTS} times on one batch of rollouts: {failure}")
 
 
-_ALONE = threading.Lock()  # Rollouts seed the global generators, so threads must take turns.
+# Rollouts seed the global random generators, so only one thread may run a job at a time.
+_ALONE = threading.Lock()
 
 
 def _do(job: bytes) -> bytes:
