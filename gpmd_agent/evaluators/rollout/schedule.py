@@ -7,8 +7,9 @@ from typing import NamedTuple
 ITERATIONS = 200
 # An iteration has at least this many steps.
 _FEWEST_STEPS = 500
-# An iteration has at most this many steps.
-_MOST_STEPS = 1_000_000
+# An iteration has at most this many steps. A long run gains more from further iterations, with new
+# states and gradient steps, than from more rollouts of each state.
+_MOST_STEPS = 250_000
 # An iteration's gradient steps can use about this many states. With steps to spare, each state gets
 # more rollouts. With too few steps, only the likeliest actions are tried.
 _STATES = 1200
