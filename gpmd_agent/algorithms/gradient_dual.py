@@ -22,8 +22,10 @@ from gpmd_agent.qfunctions.amounts import AmountQ, Slopes
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 
-# A ξ that is one unit outside the limits is pulled back with this share of a typical slope.
-_PULL = 0.6
+# A ξ that is one unit outside the limits is pulled back with this share of its state's own slope.
+_PULL = 0.7
+# Where a slope is zero, the pull is as strong as for this share of a typical slope.
+_LEAST_SLOPE = 0.01
 # If a Lagrange multiplier changes after training, the slopes change too. A change the size of a
 # typical slope moves the amounts by this many units.
 _RESPONSE = 0.1
@@ -86,11 +88,14 @@ def _gradient(slopes: Slopes, rows: Ints, xi: Floats) -> Floats:
     """Return the gradient, with respect to the normalized ξ, of a loss that follows Q's slopes.
 
     A weak pull towards the measured points keeps ξ from drifting so far outside the limits that it
-    could not return. For a baseline, that pull is the whole loss.
+    could not return. The pull is proportional to the size of each state's slope. A pull of one
+    strength would overwhelm the slopes wherever they are small, such as far from a cliff. For a
+    baseline, the pull is the whole loss.
     """
     scales = slopes.scales
     outside = np.nan_to_num(xi - slopes.points[rows])
     if slopes.lagrangian is None:
         return outside / scales.units
     ascent = slopes.lagrangian[rows] / scales.slopes
-    return scales.units / scales.shared_units * (_PULL * outside / scales.shared_units - ascent)
+    pull = _PULL * (np.abs(ascent) + _LEAST_SLOPE) * outside / scales.shared_units
+    return scales.units / scales.shared_units * (pull - ascent)
