@@ -291,8 +291,9 @@ class RowSums(_RowNetwork):
 
     def __init__(self, rows: Ints, context: Ints, hidden: Sequence[int], heads: int) -> None:
         super().__init__(rows, context, hidden, heads, heads)
-        # Dividing by √rows keeps a sum of independent terms about as large as one term.
-        self._weight = len(rows) ** -0.5
+        # The values grow in proportion to the number of rows, and so does their unit. With the mean
+        # of the rows' terms, each term has the same size for any number of rows.
+        self._weight = 1 / len(rows)
 
     def _joined(self, rows: _Rows, by_row: Array, by_state: Array) -> Array:
         return (by_state + self._weight * rows.summed(by_row))[..., None]

@@ -13,8 +13,8 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.simulation.batches import StateBatch
 
 # The largest weight of an error in a difference of values, relative to an error in their common
-# level. With ``per_row`` amounts, the weight is multiplied by the number of rows, because the rows'
-# noise adds up in the level but cancels in a difference.
+# level. With ``per_row`` amounts, the weight is multiplied by the square of the number of rows,
+# because the level adds up all the rows, while a difference concerns one row.
 _MOST_WEIGHT = 1e3
 
 
@@ -54,7 +54,8 @@ class StateValues:
 
         The differences between a state's rollouts have far less noise than their common level, and
         the slopes are computed from those differences. So the errors in the level and in the
-        differences are each weighted by their inverse variance.
+        differences are each weighted by their inverse variance. Each line has its own variance,
+        since a change of one row's amount may be tiny compared with a change of a shared amount.
 
         Args:
             first: The rollouts after their first step.
@@ -79,7 +80,7 @@ class StateValues:
         self._rescale(inputs[places[going, 0]], returns[going, 0], scales)
         normalization = self.model.normalization
         rows = self._problem.row_inputs
-        most_weight = _MOST_WEIGHT * (1 if rows is None else len(rows))
+        most_weight = _MOST_WEIGHT * (1 if rows is None else len(rows) ** 2)
         known = scales.running.means.get("errors", np.zeros(()))
         squares = []
 
@@ -88,11 +89,11 @@ class StateValues:
             errors = alive[states] * (values - returns[states]) / normalization.units
             common = errors[:, :1]
             changes = (errors[:, 1:] - common) * (alive[states, 1:] & alive[states, :1])
-            squares.append([np.mean(x**2, axis=(0, 1)) for x in (common, changes)])
-            typical = known if known.any() else np.array(squares[-1])
-            weight = np.clip(typical[0] / np.maximum(typical[1], 1e-12), 1.0, most_weight)
-            own = common - weight * changes.sum(axis=1, keepdims=True)
-            slope = np.concatenate([own, weight * changes], axis=1) / np.sqrt(weight)
+            squares.append(np.mean(np.concatenate([common, changes], axis=1) ** 2, axis=0))
+            typical = known if known.any() else squares[-1]
+            weights = np.clip(typical[0] / np.maximum(typical[1:], 1e-20), 1.0, most_weight)
+            own = common - (weights * changes).sum(axis=1, keepdims=True)
+            slope = np.concatenate([own, weights * changes], axis=1) / np.sqrt(weights.mean(axis=0))
             return slope.reshape(outputs.shape) / len(outputs)
 
         minibatches = [(places[states].ravel(), partial(derivative, states)) for states in parts]
