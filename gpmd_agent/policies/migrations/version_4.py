@@ -95,7 +95,8 @@ def _with_gradient_dual(content: State) -> State:
         "sizes": np.maximum((high - low) / 2, 1e-12),
         "units": old["xi"]["unit"],
         "std": old["xi"]["std"] if xi_optimizer["steps"] else np.zeros(0),
-        "means": old["scales"],
+        # The value network's errors were pooled over all changes. Now each change has its own.
+        "means": {name: mean for name, mean in old["scales"].items() if name != "errors"},
         "iterations": xi_optimizer["steps"] / 4,  # An iteration had four gradient steps.
         "switches": switches,
     }
@@ -139,9 +140,13 @@ def _with_known_environment(content: State) -> State:
     """Add the defaults for two facts about an agent's environment that version 4 did not record.
 
     They are whether it learned under ``VecNormalize``, and which states date from before
-    ``set_env``.
+    ``set_env``. A network that took over from a table keeps that table's states under ``seen``.
     """
-    return content | {"normalized": False, "stale": []} if content["kind"] == "agent" else content
+    if content["kind"] != "agent":
+        return content
+    if content.get("seen"):
+        content = content | {"seen": content["seen"] | {"stale": []}}
+    return content | {"normalized": False, "stale": []}
 
 
 def _with_weights_in_limits(content: State) -> State:
