@@ -207,7 +207,8 @@ class Training:
     def _revise_last_record(self) -> None:
         """Update the last entry of the history with the final policy's value and costs."""
         learner = self.learner
-        if learner.history and (learner.confirmed or learner.constraints.solution):
+        # A network that has just replaced a table has no estimate yet, and no entry of its own.
+        if learner.iterate.estimate and (learner.confirmed or learner.constraints.solution):
             learner.history[-1] |= self._standing(learner.iterate)
 
     def _iterate(self, last: float, env: AnyEnv, endings: ExitStack) -> str:
@@ -222,9 +223,13 @@ class Training:
                 return "iterations"
             if learner.iterate.number > first and time.monotonic() >= self.limits.deadline:
                 return "seconds"
-            if learner.switch_to_network(env):
+            left = self._end - learner.counter.steps
+            if left >= 1 and learner.switch_to_network(env):
                 endings.enter_context(learner.sampler.running(env))
                 iterates = learner.iterates()
+                if left < math.inf:  # The final phases must leave the network some steps to learn.
+                    self._steps = left
+                    learner.unfinished = self._end, left
             if self._end < math.inf:
                 learner.counter.limit = self._end - sum(learner.final_steps(self._steps))
             iterate = next(iterates)

@@ -15,8 +15,10 @@ from gpmd_agent.evaluators import Replay, Trajectory
 from gpmd_agent.regularizers import Bounds, Entropy, Forbid
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs import TabularEnv
+from gpmd_envs.warnings import MethodWarning
 from reference import catalogue, small_mdp, start_value
 from toys import Corridor, Largest, Matching, Opaque, same
+from write_format_4 import Tickets
 
 EVALUATORS = ["replay", "trajectory"]
 
@@ -270,3 +272,13 @@ def test_memory_follows_the_transitions_seen(tmp_path):
     agent = GPMD(env, seed=0).learn(20_000)
     assert len(agent._learner.sampler.counts.keys) == 8
     assert agent.policy[[3, 4, 999_999]].tolist() == [[1, 0], [0.5, 0.5], [0, 1]]
+
+
+@pytest.mark.parametrize("steps", [2200, 2400])
+def test_a_network_that_replaces_a_table_near_the_end_of_a_run_still_learns(steps):
+    with pytest.warns(MethodWarning, match="network"):
+        agent = GPMD(Tickets(), gamma=0.5, seed=0).learn(steps)
+    assert agent.num_timesteps <= steps
+    # Action 1 pays if the first number is above 500, and costs otherwise.
+    actions, _ = agent.predict([[50, 500], [950, 500]], deterministic=True)
+    assert actions.tolist() == [0, 1]
