@@ -109,8 +109,8 @@ LogColumns = Annotated[
     Option(
         metavar="ROLE=NAME[,NAME]",
         help="Name the log's columns for a role, by their headings or their positions from 0. The "
-        "roles are state, action, reward, next_state, terminated, truncated, episode, time, "
-        "propensity, cluster and weight. Repeatable.",
+        "roles are state, action, reward, loss, next_state, terminated, truncated, censored, "
+        "episode, time, propensity, cluster and weight. Repeatable.",
     ),
 ]
 Ends = Annotated[

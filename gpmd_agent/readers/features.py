@@ -75,8 +75,10 @@ class Features:
             for i, (heading, column) in enumerate(rows.parts[role].items()):
                 name = heading if len(self.headings) > 1 else role
                 spare = optional & bool(r)
+                # Offline RL libraries have plural headings, such as "actions", and store discrete
+                # values as (n, 1) arrays.
                 if str(heading).endswith("s") and getattr(column, "shape", ())[1:] == (1,):
-                    column = column[:, 0]  # Offline RL libraries store discrete values as (n, 1).
+                    column = column[:, 0]
                 if self.bins[i] is not None:
                     self._pieces[i][r].append(_measured(rows, heading, column, spare, role))
                     continue

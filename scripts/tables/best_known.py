@@ -6,6 +6,7 @@ from statistics import mean
 from scripts.tables.layout import Table
 from scripts.tables.studies import Row
 
+_QUEUES = "Dai and Gluzman, 2022; costs from Che et al., 2024"
 # Each public problem's title and source, in the order in which the scoreboard shows them.
 PUBLIC = {
     "lead-4-penalty-4": ("Lost sales", "Zipkin, 2008"),
@@ -18,8 +19,8 @@ PUBLIC = {
     "structure": ("Maintaining a structure, from the belief", "IMPRL"),
     "structure-readings": ("Maintaining a structure, from the readings", "IMPRL"),
     "criss-cross-0.6": ("Criss-cross network", "Dai and Gluzman, 2022"),
-    "reentrant-12": ("Reentrant line, 12 classes", "Che et al., 2024"),
-    "reentrant-21": ("Reentrant line, 21 classes", "Che et al., 2024"),
+    "reentrant-12": ("Reentrant line, 12 classes", _QUEUES),
+    "reentrant-21": ("Reentrant line, 21 classes", _QUEUES),
 }
 FLEETS = {
     "joint-1": "One item with a fixed cost",

@@ -112,8 +112,8 @@ def check_copies(env: gym.Env, problem: VisitedProblem | FeatureProblem) -> int:
                     raise ValueError(
                         f"{env} has no usable transition table, and a copy of it would still use "
                         f"the original {type(part).__name__}, through a global name, a class or a "
-                        "weak reference; store that object as an attribute of the environment "
-                        f"instead, {_WAY_OUT}"
+                        "weak reference; either store that object as an attribute of the "
+                        f"environment, or {_WAY_OUT}"
                     )
     return taken
 

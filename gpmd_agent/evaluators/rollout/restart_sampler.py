@@ -116,7 +116,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         counter = self.counter
         behaviour = self.problem.extended(self.behaviour)
         steps = max(min(_GROWTH * counter.steps, 50 * math.sqrt(counter.steps)), self.least_batch)
-        horizon = int(max(1, min(_HORIZON, counter.left - self._uncounted)))
+        self._horizon = horizon = int(max(1, min(_HORIZON, counter.left - self._uncounted)))
         self._rollouts = counter.within_limit(int(max(_FEWEST, steps / _HORIZON)), horizon)
         places = self._guided_places(behaviour, counter.steps)
         before = counter.steps
@@ -143,7 +143,7 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         self.priorities = np.array([effect, average(behaviour, 1 / (0.1 + model.n))])
 
     def batch_record(self) -> dict[str, int]:
-        return {"rollouts": self._rollouts, "horizon": _HORIZON}
+        return {"rollouts": self._rollouts, "horizon": self._horizon}
 
     def starts(self, policy: Floats) -> tuple[Ints, Ints]:
         # The very first rollouts may only find states, so they get a second round.

@@ -58,7 +58,10 @@ class Components(NumberedActions):
             self.native = self.space if is_native else self.native
         radices = self._codec.radices
         if sum(radices) > MOST_ACTIONS:
-            raise ValueError(f"the action space {{space}} has more than {MOST_ACTIONS:,} actions")
+            raise ValueError(
+                f"the parts of the action space {space} have more than {MOST_ACTIONS:,} values in "
+                "all; use fewer values, or use Quantities for the parts that are amounts"
+            )
         self.sizes = np.array(radices, np.int64)
         self.starts = self.sizes.cumsum() - self.sizes
         self.open = False
