@@ -19,9 +19,9 @@ from gpmd_envs import Limit
 from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.spaces.limits import Limits
 from gpmd_envs.tasks.depot import Depot
+from scripts.comparisons.contest.vectors import countdown, vector_of
 from scripts.problems.shops import lower_bound
 
-EPISODE = 100  # Steps, after which a peer's copies start again.
 SEARCH: dict[str, list[dict[str, Any]]] = {
     "PPO": [
         {"gamma": gamma, "learning_rate": rate, "n_steps": 32, "batch_size": 512, "n_epochs": 5}
@@ -47,52 +47,28 @@ def gpmd(shops: int, steps: float, seed: int) -> dict[str, float]:
 
 
 def within_limits(depot: Depot, states: Floats, actions: Floats) -> Floats:
-    """From a peer's actions, which are between −1 and 1."""
+    """Return the allowed amounts nearest to a peer's actions, which are between −1 and 1."""
     space: Any = depot.action_space
     limits = Limits.of([Limit(range(1, 1 + depot.shops), at_most=states[:, 0])], space, len(states))
     return limits.nearest((1 + actions) / 2 * space.high)
 
 
-def vector_of(depot: Depot, copies: int, seed: int) -> Any:
-    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
-
-    rng = np.random.default_rng(seed)
-
-    class Depots(DummyVecEnv):
-        def reset(self) -> Floats:
-            self.age = 0
-            self.states = depot._start(copies, rng)
-            return self.states
-
-        def step_wait(self) -> tuple[Any, ...]:
-            amounts = within_limits(depot, self.states, self.actions)
-            self.states, rewards, *_ = depot._step(self.states, amounts, rng)
-            self.age += 1
-            if self.age < EPISODE:
-                return self.states, rewards, np.zeros(copies, bool), [{} for _ in rewards]
-            infos = [{"terminal_observation": x, "TimeLimit.truncated": True} for x in self.states]
-            return self.reset(), rewards, np.ones(copies, bool), infos
-
-    vector = Depots([lambda: Depot(depot.shops)] * copies)
-    vector.action_space = Box(-1, 1, (1 + depot.shops,))
-    return VecNormalize(vector)
-
-
 def peer(method: str, shops: int, setting: int, seconds: float, seed: int) -> dict[str, float]:
-    """Its learning rate falls to zero over its time."""
+    """Train a peer with a learning rate that falls to zero over its time, and return its cost."""
     import stable_baselines3
     import torch
 
     torch.set_num_threads(1)
     depot = Depot(shops)
-    env = vector_of(depot, 64 if method == "PPO" else 16, seed)
-    started = time.process_time()
+
+    def step(states: Floats, actions: Floats, rng: np.random.Generator) -> tuple[Any, ...]:
+        return depot._step(states, within_limits(depot, states, actions), rng)
+
+    spaces = depot.observation_space, Box(-1, 1, (1 + shops,))
+    env = vector_of(depot._start, step, spaces, 64 if method == "PPO" else 16, seed)
+    left = countdown(seconds)
     settings = dict(SEARCH[method][setting])
     first_rate = settings.pop("learning_rate")
-
-    def left() -> float:
-        return max(1 - (time.process_time() - started) / seconds, 0.0)
-
     network = {"net_arch": [64, 64]} | ({"log_std_init": -2.0} if method == "PPO" else {})
     kind: Callable[..., Any] = getattr(stable_baselines3, method)
     model = kind(

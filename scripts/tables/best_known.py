@@ -91,6 +91,18 @@ SCOREBOARD = {
         },
         where=lambda row: row["task"] in [PUBLIC[task][0] for task in HEADLINE],
     ),
+    "maskable_ppo": Table(
+        "maskable_ppo",
+        ["compare_maskable_ppo"],
+        ["task", "method"],
+        {
+            "Problem": lambda row: PUBLIC[row["task"]][0],
+            "Method": "{method}",
+            "Gap: median, worst": "{median:.2%}, {worst:.2%}",
+            "Steps": "{steps:,.0f}",
+            "CPU seconds": "{seconds:.0f}",
+        },
+    ),
     "fleets": Table(
         "fleets",
         ["scoreboard"],

@@ -53,6 +53,7 @@ STUDIES = {
     ),
     "deep": Study("comparisons.compare_deep --seeds 3 --seconds 30", ["summary"]),
     "depot": Study("comparisons.compare_depot --seconds 100", ["compare_depot"]),
+    "maskable_ppo": Study("comparisons.compare_maskable_ppo", ["compare_maskable_ppo"]),
     "published": Study("benchmarks.scoreboard --tasks published", ["scoreboard"]),
     "queues": Study("benchmarks.scoreboard --tasks queues", ["scoreboard"]),
     "fleets": Study("benchmarks.scoreboard --tasks fleets", ["scoreboard"]),

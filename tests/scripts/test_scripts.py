@@ -18,6 +18,7 @@ import pytest
 from gpmd_agent import Budget, batched, evaluate, theory
 from gpmd_agent.evaluators import Network
 from scripts.comparisons import compare_deep
+from scripts.comparisons.contest import vectors
 from scripts.comparisons.contest.methods import train_gpmd
 from scripts.comparisons.contest.scoring import ContestEnv
 from scripts.problems import ordinary, textbook, with_rules
@@ -313,8 +314,29 @@ def test_a_small_trial_gives_a_tree_with_little_regret(run):
 
 def test_the_depot_is_set_beside_its_bound_and_a_peer(run):
     ours, *theirs = run("compare_depot", "--methods", "GPMD", "PPO")["compare_depot"]
-    assert float(ours["median"]) > 0 and [row["method"] for row in theirs] == ["PPO", "PPO"]
-    assert all(float(row["median"]) > 0 for row in theirs)  # Nothing beats the bound.
+    assert [row["method"] for row in theirs] == ["PPO", "PPO"]
+    # Nothing beats the lower bound, and two seconds are far too few for PPO.
+    assert 0 < float(ours["median"]) < min(100, *(float(row["median"]) for row in theirs))
+
+
+def test_maskable_ppo_gets_as_much_time_as_gpmd(run):
+    ours, *theirs = run("compare_maskable_ppo")["compare_maskable_ppo"]
+    assert [row["method"] for row in theirs] == ["MaskablePPO, tuned", "MaskablePPO, default"]
+    assert all(row["seconds"] == ours["seconds"] and float(row["steps"]) > 0 for row in theirs)
+    assert 0 < float(ours["median"]) < 1
+
+
+def test_a_peer_steps_the_simulator_and_restarts_it_as_truncated():
+    spaces = gym.spaces.Box(0, np.inf, (1,)), gym.spaces.Discrete(3)
+    env = vectors.vector_of(
+        lambda n, rng: np.zeros((n, 1)), lambda s, a, rng: (s + a[:, None], -s[:, 0]), spaces, 2, 0
+    ).venv
+    env.reset()
+    for _ in range(vectors.EPISODE):
+        states, rewards, dones, infos = env.step(np.array([1, 2]))
+    assert not states.any() and dones.all() and rewards.tolist() == [-99, -198]
+    assert [info["terminal_observation"][0] for info in infos] == [100, 200]
+    assert all(info["TimeLimit.truncated"] for info in infos)
 
 
 def test_the_everyday_problems_have_their_published_references(run):
@@ -325,7 +347,17 @@ def test_the_everyday_problems_have_their_published_references(run):
     assert float(rows["Tiger"]["score"]) < float(rows["Tiger"]["best"]) + 0.4
 
 
-def test_a_recurrent_peer_is_scored_with_its_memory(run):
-    rows = run("compare_recurrent")["compare_recurrent"]
+def test_a_recurrent_peer_is_scored_with_its_memory(run, monkeypatch):
+    from sb3_contrib import RecurrentPPO
+
+    predict, has_memory = RecurrentPPO.predict, []
+
+    def watched(self, observation, state=None, *others, **options):
+        has_memory.append(state is not None and np.any(state[0]))
+        return predict(self, observation, state, *others, **options)
+
+    monkeypatch.setattr(RecurrentPPO, "predict", watched)
+    rows = run("compare_recurrent", "--jobs", "1")["compare_recurrent"]
     assert [row["method"] for row in rows] == ["GPMD", "RecurrentPPO"]
-    assert all(8 <= float(row["score"]) <= 500 for row in rows)
+    # Only the first step of an episode has no memory, and an episode has at least eight steps.
+    assert not has_memory[0] and np.mean(has_memory) > 0.85
