@@ -22,10 +22,10 @@ from gpmd_agent.qfunctions.amounts import AmountQ, Slopes
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 
-# A ξ that is one unit outside the limits is pulled back with this share of its state's own slope.
-_PULL = 0.7
+# A ξ that is one unit outside the limits is pulled back with this many times its state's slope.
+_PULL = 1.5
 # Where a slope is zero, the pull is as strong as for this share of a typical slope.
-_LEAST_SLOPE = 0.01
+_LEAST_SLOPE = 0.03
 # If a Lagrange multiplier changes after training, the slopes change too. A change the size of a
 # typical slope moves the amounts by this many units.
 _RESPONSE = 0.1
@@ -87,7 +87,7 @@ class GradientDual(Dual):
 def _gradient(slopes: Slopes, rows: Ints, xi: Floats) -> Floats:
     """Return the gradient, with respect to the normalized ξ, of a loss that follows Q's slopes.
 
-    A weak pull towards the measured points keeps ξ from drifting so far outside the limits that it
+    A pull towards the measured points keeps ξ from drifting so far outside the limits that it
     could not return. The pull is proportional to the size of each state's slope. A pull of one
     strength would overwhelm the slopes wherever they are small, such as far from a cliff. For a
     baseline, the pull is the whole loss.
