@@ -66,7 +66,9 @@ class Feedback(Constraints):
         self.damping = np.ones(len(budgets))
         self.side = np.zeros(len(budgets))
         self.recent: list[Floats] = []
-        self.length = 0.0  # The number of steps in a typical measurement.
+        # A measurement is one episode, or one batch of runs, that estimates the costs. This is the
+        # typical number of steps in it.
+        self.length = 0.0
         self.measured_at = 0  # The step count at the last measurement.
         self.spacing = 0.0  # The typical number of steps between measurements.
         self.reward_scale = 0.0  # Fixed once a reward has been seen.

@@ -81,7 +81,10 @@ class TableSetting:
         return cls(log, objective, _axes(log, objective), terminal)
 
     def rules(self) -> Oracle:
-        """Return an oracle with only the user's rules, and with every action available."""
+        """Return the solver of the policy update (the oracle) under the user's rules alone.
+
+        Every action is available to it, whether or not the log shows that action in the state.
+        """
         available = np.ones((len(self.axes.states), len(self.axes.actions)), bool)
         return TabularProblem(spaces_of(self.axes), self.objective, available, self.terminal).oracle
 

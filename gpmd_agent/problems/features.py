@@ -335,11 +335,11 @@ class FeatureProblem(NetworkProblem):
         return self.rules.unmasked_oracle.tables()
 
     def _asked(self, values: Values, inputs: Floats) -> tuple[Ints, Floats]:
-        """Evaluate the rules that are functions, at a batch of observations.
+        """Call the user's rule functions, such as that of ``Forbid``, at a batch of observations.
 
-        The result is each observation's row in the rules' tables, and the (n, functions, A) values
-        that the functions return. The values are cached, so each function is called once for each
-        distinct observation.
+        The first result is each observation's state index, by which the rules that are given as
+        arrays are looked up. The second is the (n, functions, A) values that the functions return.
+        The values are cached, so each function is called once for each distinct observation.
         """
         cache = self._answers
         if len(cache) > min(_CACHED_ANSWERS, _CACHED_BYTES / inputs[0].nbytes):

@@ -65,7 +65,9 @@ def probes_for(root: Node, domain: Domain) -> list[Probe]:
     for place, reaching in _tests_with_cells(root, options):
         for i in [place] if place in options else options:
             trials: list[tuple[object, Feature | None]] = [(cell.raw, None) for cell in options[i]]
-            if place not in options:  # The test is on a scorecard's points.
+            # If the node compares a score that is summed over several features, no single feature
+            # is being tested, and each feature gets more trials.
+            if place not in options:
                 trials *= 1 + _FOR_POINTS // len(options) // max(len(trials), 1)
             for raw, spelled_as_logged in trials + [
                 (text, domain.features[i]) for text in spellings[i]

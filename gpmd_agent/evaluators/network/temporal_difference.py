@@ -62,7 +62,11 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         self.clock = 0, 0
 
     def default_eta(self, tau: float, precision: float) -> float:
-        """Return the η that moves the dual towards Q by ``dual_rate`` for each gradient step."""
+        """Return the default step size η of mirror descent.
+
+        GPMD's dual variable ξ is a running average of Q. With this η, ξ closes the share
+        ``dual_rate`` of its distance to Q for each gradient step of the network.
+        """
         settings = self.settings
         rate = self.settings.dual_rate
         odds = (1 - rate) ** (-_ITERATION * settings.gradient_steps / settings.train_freq) - 1

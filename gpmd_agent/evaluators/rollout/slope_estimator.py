@@ -281,9 +281,10 @@ class SlopeEstimator(Estimator):
         batch = self.problem.batch_of_values(states.values, states.masks)
         actions = teacher(batch).policy
         parts = list(rng.integers(len(actions), size=(_IMITATING_STEPS, self.settings.batch_size)))
-        # A gradient step moves ξ by a small share of the amounts' units. So the units must cover
-        # ξ's current amounts as well as the baseline's, or ξ could not reach a baseline whose
-        # amounts are near zero.
+        # The network's outputs are scaled by each amount's typical size, and a gradient step moves
+        # them by a small share of that size. A baseline with amounts near zero would give tiny
+        # steps, which could never reach it. So the typical size is taken from the larger of the
+        # baseline's amount and the network's current amount.
         limits, nothing = limits_of(batch), xi.switches.nothing
         own = limits.nearest(xi.point(batch.inputs, limits))
         larger = np.where(np.abs(own - nothing) > np.abs(actions - nothing), own, actions)

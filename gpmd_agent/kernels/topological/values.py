@@ -33,10 +33,12 @@ _LEAST_DELTA = 16 * ROUNDING
 
 @kernel
 def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floats, Floats, Ints]:
-    """Return each node's upper bound, the distance to its lower bound, and its chosen option.
+    """Bound the optimal values in a block, which is a strongly connected set of states.
 
-    The arrays are empty if the values do not converge. ``into`` is only used if ``may_loop`` says
-    that some policy can stay in the block forever.
+    A *node* is a state or a merged group of states, and an *option* is one of its actions. The
+    result has each node's upper bound, the distance to its lower bound, and its best option. The
+    arrays are empty if the values do not converge. ``into`` lists the options that lead into each
+    node. It is only used if ``may_loop`` says that some policy can stay in the block forever.
     """
     n = len(block.firsts) - 1
     choice = block.firsts[:-1].copy()

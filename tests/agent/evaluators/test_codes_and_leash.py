@@ -7,6 +7,7 @@ from gymnasium.spaces import Box, Dict, Discrete
 
 from gpmd_agent import GPMD, load
 from gpmd_agent.evaluators import Network, Rollout
+from gpmd_agent.evaluators.rollout.leash import Leash
 from gpmd_envs import Candidates, Quantities, Simulator
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpmd_agent.ConvergenceWarning")
@@ -131,3 +132,28 @@ def test_the_late_steps_of_an_episode_are_learned_although_they_earn_less(action
     agent = GPMD(env, gamma=0.5, evaluator=Rollout(network=SMALL), seed=0).learn(steps)
     work = agent.predict(np.array([[5.0], [25], [50], [58]]), deterministic=True)[0]
     np.testing.assert_allclose(work.ravel(), [0, 0, 1, 1], atol=0.2)
+
+
+def test_the_leash_lets_go_before_the_middle_of_a_run():
+    leash = Leash().with_rewards(np.arange(100.0))
+    rewards = np.array([-1000.0, 50.0])
+    assert (leash.restart_rates(rewards, 0.0) > 0).tolist() == [True, False]
+    assert not leash.restart_rates(rewards, 0.5).any()
+
+
+@pytest.mark.parametrize(
+    ("objective", "unbroken"), [({"average": True}, 10 ** (-1 / 3)), ({"gamma": 0.998}, np.exp(-3))]
+)
+def test_chains_grow_old_for_the_long_run_average(objective, unbroken):
+    """A chain of age t restarts at the rate 1/(1000 + 3t) for the average, and else at 1/1000."""
+    counting = Simulator(
+        lambda n, rng: np.zeros((n, 1)),
+        lambda ages, actions, rng: (ages + 1, np.zeros(len(ages))),
+        Box(0, np.inf, (1,)),
+        Discrete(2),
+    )
+    learner = GPMD(counting, seed=0, **objective)._learner
+    learner.sampler.walk(learner.iterate.policy, 500, 1, 1)
+    learner.sampler.walk(learner.iterate.policy, 500, 3000, 1)
+    ages, _ = learner.sampler.walk(learner.iterate.policy, 500, 1, 500)
+    assert np.mean(ages.values >= 3000) == pytest.approx(unbroken, abs=0.07)
