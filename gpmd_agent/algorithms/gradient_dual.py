@@ -22,9 +22,10 @@ from gpmd_agent.qfunctions.amounts import AmountQ, Slopes
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 
-# A ξ that is one unit outside the limits is pulled back with this many times its state's slope.
+# A ξ that is one unit outside the limits is pulled back with this many times the mean size
+# of its state's slopes.
 _PULL = 1.5
-# Where a slope is zero, the pull is as strong as for this share of a typical slope.
+# Where the slopes are zero, the pull is as strong as for this share of a typical slope.
 _LEAST_SLOPE = 0.03
 # If a Lagrange multiplier changes after training, the slopes change too. A change the size of a
 # typical slope moves the amounts by this many units.
@@ -97,5 +98,9 @@ def _gradient(slopes: Slopes, rows: Ints, xi: Floats) -> Floats:
     if slopes.lagrangian is None:
         return outside / scales.units
     ascent = slopes.lagrangian[rows] / scales.slopes
-    pull = _PULL * (np.abs(ascent) + _LEAST_SLOPE) * outside / scales.shared_units
+    # All outputs of a state share the pull's strength. The pull is then perpendicular to a limit
+    # on their sum, and does not change how they divide that sum.
+    varied = ~np.isnan(slopes.points[rows])
+    sizes = (np.abs(ascent) * varied).sum(axis=1) / np.maximum(varied.sum(axis=1), 1)
+    pull = _PULL * (sizes[:, None] + _LEAST_SLOPE) * outside / scales.shared_units
     return scales.units / scales.shared_units * (pull - ascent)
