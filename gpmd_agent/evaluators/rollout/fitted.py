@@ -215,6 +215,7 @@ class FittedRolloutEstimator(NetworkEstimator):
             rollouts,
             settings.horizon,
             self.problem.planning_horizon,
+            self.problem.clock.average,
         )
         plan = plan._replace(actions=min(plan.actions, self._most_actions))
         # The most steps that the rollouts from one state take.

@@ -28,9 +28,11 @@ _WALKING = 0.1
 _VISITS = 8
 # The steps of each chain of a walk.
 _WALK = 24
-# With a long horizon, a walk's steps go to longer chains once there are this many chains. A busy
-# queue reaches its long-run lengths only after tens of thousands of steps.
-_CHAINS = 100
+# With a long horizon, a walk's steps go to longer chains once there are this many chains.
+_CHAINS = 400
+# For the long-run average, the chains are fewer and longer still. A busy queue reaches its long-run
+# lengths only after tens of thousands of steps.
+_LONG_RUN_CHAINS = 100
 # The steps of each chain in the first walk. That walk sets the network's normalization, so its
 # chains are long enough for whole episodes.
 _FIRST_WALK = 400
@@ -90,6 +92,7 @@ def plan(
     rollouts: int | None,
     horizon: int | None,
     discount_horizon: float,
+    average: bool,
 ) -> Plan:
     """Plan the next iteration.
 
@@ -101,6 +104,7 @@ def plan(
         rollouts: A fixed number of rollouts of each action, or None to choose the number here.
         horizon: A fixed rollout length, or None to choose the length here.
         discount_horizon: The effective horizon of the discount, in steps.
+        average: Whether the objective is the long-run average.
     """
     steps = iteration_steps(total)
     horizon = horizon or length_of(measured, steps)
@@ -114,7 +118,8 @@ def plan(
     walking = max(states, min(_WALKING * steps, _VISITS * states * rollouts))
     states = math.ceil((steps - walking) / (cost * rollouts))
     walking = min(max(walking, first * _FIRST_ITERATIONS * steps), left / 3)
-    usual = max(_WALK, min(walking / _CHAINS, discount_horizon))
+    wanted = walking / (_LONG_RUN_CHAINS if average else _CHAINS)
+    usual = max(_WALK, min(wanted, discount_horizon))
     walk = int(max(1, min(_FIRST_WALK if first else usual, walking / 2)))
     chains = max(1, round(walking / walk))
     return Plan(chains, walk, max(1, min(states, chains * walk)), actions, rollouts, horizon)
