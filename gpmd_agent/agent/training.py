@@ -227,7 +227,8 @@ class Training:
             if left >= 1 and learner.switch_to_network(env):
                 endings.enter_context(learner.sampler.running(env))
                 iterates = learner.iterates()
-                if left < math.inf:  # The final phases must leave the network some steps to learn.
+                # The final phases must leave the network at least half of the steps to learn from.
+                if left < math.inf and sum(learner.final_steps(self._steps)) > left / 2:
                     self._steps = left
                     learner.unfinished = self._end, left
             if self._end < math.inf:
