@@ -22,10 +22,11 @@ from gpmd_agent.qfunctions.amounts import AmountQ, Slopes
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 
-# A ξ that is one unit outside the limits is pulled back with this share of its state's own slope.
-_PULL = 0.7
-# Where a slope is zero, the pull is as strong as for this share of a typical slope.
-_LEAST_SLOPE = 0.01
+# A ξ that is one unit outside the limits is pulled back with this many times the mean size
+# of its state's slopes.
+_PULL = 1.5
+# Where the slopes are zero, the pull is as strong as for this share of a typical slope.
+_LEAST_SLOPE = 0.03
 # If a Lagrange multiplier changes after training, the slopes change too. A change the size of a
 # typical slope moves the amounts by this many units.
 _RESPONSE = 0.1
@@ -87,7 +88,7 @@ class GradientDual(Dual):
 def _gradient(slopes: Slopes, rows: Ints, xi: Floats) -> Floats:
     """Return the gradient, with respect to the normalized ξ, of a loss that follows Q's slopes.
 
-    A weak pull towards the measured points keeps ξ from drifting so far outside the limits that it
+    A pull towards the measured points keeps ξ from drifting so far outside the limits that it
     could not return. The pull is proportional to the size of each state's slope. A pull of one
     strength would overwhelm the slopes wherever they are small, such as far from a cliff. For a
     baseline, the pull is the whole loss.
@@ -97,5 +98,9 @@ def _gradient(slopes: Slopes, rows: Ints, xi: Floats) -> Floats:
     if slopes.lagrangian is None:
         return outside / scales.units
     ascent = slopes.lagrangian[rows] / scales.slopes
-    pull = _PULL * (np.abs(ascent) + _LEAST_SLOPE) * outside / scales.shared_units
+    # All outputs of a state share the pull's strength. The pull is then perpendicular to a limit
+    # on their sum, and does not change how they divide that sum.
+    varied = ~np.isnan(slopes.points[rows])
+    sizes = (np.abs(ascent) * varied).sum(axis=1) / np.maximum(varied.sum(axis=1), 1)
+    pull = _PULL * (sizes[:, None] + _LEAST_SLOPE) * outside / scales.shared_units
     return scales.units / scales.shared_units * (pull - ascent)
