@@ -73,7 +73,7 @@ class DecisionSearch:
     """
 
     # How much the tree's value is overestimated on this log, in the units of ``LogMark.optimism``.
-    # It is set by ``evaluation``, after ``run`` has found the tree.
+    # The method ``evaluation`` sets this attribute, after ``run`` has found the tree.
     optimism: float
     _found: _Found
     # The cross-validated action probabilities for the chosen search settings. In each fold's

@@ -359,5 +359,6 @@ def test_a_recurrent_peer_is_scored_with_its_memory(run, monkeypatch):
     monkeypatch.setattr(RecurrentPPO, "predict", watched)
     rows = run("compare_recurrent", "--jobs", "1")["compare_recurrent"]
     assert [row["method"] for row in rows] == ["GPMD", "RecurrentPPO"]
+    assert all(8 <= float(row["score"]) <= 500 for row in rows)
     # Only the first step of an episode has no memory, and an episode has at least eight steps.
     assert not has_memory[0] and np.mean(has_memory) > 0.85

@@ -121,7 +121,7 @@ class Schema:
         given = [int(x) for each in self.chosen.values() for x in each if str(x).isdecimal()]
         origin = int(bool(given) and min(given) > 0 and max(given) == len(header))
 
-        # Of several columns with one name, the first is used.
+        # If several columns have the same name, the first such column is used.
         backwards = list(enumerate(header))[::-1]
         exact = {heading: i for i, heading in backwards}
         alike = {bare_name(heading): i for i, heading in backwards}

@@ -52,7 +52,8 @@ EARLY_STEPS = 5000
 _MEASURING_COSTS = 0.5
 # The runs that explore use Lagrange multipliers that are scaled by this factor. At its full size, a
 # multiplier can make giving up on the task as good as solving it. The replay buffer would then fill
-# with failures, and the network would not learn how to solve the task at a lower cost.
+# with failures, and the network would not learn how to solve the task at a lower cost. The factor
+# was tried on LunarLander under a limit on fuel, and compared only with 1.
 _LENIENCE = 0.6
 # After this many steps, an episode's length is counted from zero again. So one very long episode
 # adds at most this many steps to ``ExperienceSampler.uninformative``.
@@ -261,11 +262,9 @@ class ExperienceSampler(Sampler):
             return policy
         shares = np.array([1.0 if each.average else _LENIENCE for each in self.costs.criteria])
         lower = shares * policy.q.multipliers
-        return (
-            policy.mixed(np.ones(1), lower[None])
-            if (lower < policy.q.multipliers).any()
-            else policy
-        )
+        if not (lower < policy.q.multipliers).any():
+            return policy
+        return policy.mixed(np.ones(1), lower[None])
 
     def _play(self, behaviour: _Behaviour, steps: int) -> Iterator[_Stretch]:
         """Take and record the steps."""
