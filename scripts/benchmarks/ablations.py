@@ -23,7 +23,7 @@ _SAMPLER = f"{_ROLLOUT}.simulation_sampler"
 _TD = "gpmd_agent.evaluators.network"
 NONE = "none"
 STEPS: dict[str, dict[str, float]] = {
-    "rollout": {"fixed-cost-4": 3e5, "criss-cross-0.6": 3e5, "clearance-sale": 3e5},
+    "rollout": {"fixed-cost-2": 3e6, "structure": 3e6, "criss-cross-0.6": 3e6},
     "network": {"CartPole-v1": 12_000, "MountainCar-v0": 25_000, "Pendulum-v1": 10_000},
 }
 TARGETS = {"CartPole-v1": 500, "MountainCar-v0": -100, "Pendulum-v1": -150}
