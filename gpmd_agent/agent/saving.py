@@ -225,8 +225,9 @@ def _certificate(learner: Learner) -> State | None:
 
     A certificate must not delay a checkpoint, and the policy is worth saving without one.
     """
-    # During learn, the certificate is for the policy that is being learned, but the saved agent
-    # will act by the baseline.
+    # The saved agent will act by its baseline policy, since no gain over the baseline has been
+    # shown yet. During ``learn``, however, the certificate describes the policy that is being
+    # learned, so it would not apply to the saved agent.
     if learner.keeps_baseline and not learner.hands_out_baseline:
         return None
     model = learner.problem.model

@@ -15,8 +15,8 @@ from gpmd_agent.problems.base import Problem
 from gpmd_agent.qfunctions.base import QFunction
 from gpmd_envs.numerics.arrays import State
 
-# The upper limit on the precision. A larger precision would not change the policy, and could
-# overflow.
+# The upper limit on the precision, which is the inverse of the policy's temperature. A larger
+# precision would not change the policy, and could overflow.
 _GREEDY = 1e200
 
 
@@ -43,13 +43,15 @@ class Dual:
         return Dual(q if share == 1 else self.q.mixed(q, share), precision, share)
 
     def policy(self, problem: Problem, eps_opt: float, choice: Choice | None = None) -> Policy:
-        """Return the policy argmax ⟨ξ, p⟩ − h(p).
+        """Return the policy argmax ⟨ξ, p⟩ − h(p), where ξ = precision·q and h is the regularizer.
 
-        ``choice`` is the oracle's solution of that problem, if the caller has it already.
+        ``choice`` is the solution of that maximization, if the caller has computed it already.
         """
         temperature = 1 / self.precision if self.precision else 1.0
-        # The paper's subproblem equals the oracle's subproblem divided by ``share``. The tolerance
-        # and the reported gap are converted by the same factor.
+        # ``eps_opt`` bounds the error in the objective of the policy update as the GPMD paper
+        # writes it. The solver maximizes ⟨q, p⟩ − temperature·h(p), which is that objective times
+        # ``share``, up to a constant. So the tolerance is multiplied by ``share``, and the solver's
+        # optimality gap is divided by ``share``.
         policy = self.q.policy(problem, temperature, eps_opt * self.share, choice)
         if choice or not policy.choice.gap:
             return policy
@@ -65,7 +67,10 @@ class Dual:
 
 
 def advanced(precision: float, eta: float, tau: float) -> tuple[float, float]:
-    """Return the precision after one step, and the new estimate's weight in the average."""
+    """Return the inverse temperature after one mirror-descent step, and the new estimate's weight.
+
+    That weight is the share of the new estimate of Q in the running average ``Dual.q``.
+    """
     if eta == math.inf:
         return 1 / tau if tau else math.inf, 1.0
     return min((precision + eta) / (1 + eta * tau), _GREEDY), eta / (precision + eta)

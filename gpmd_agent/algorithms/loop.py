@@ -10,12 +10,17 @@ from gpmd_agent.algorithms.dual import Dual
 from gpmd_agent.evaluators.shared.base import Estimate, Estimator, Lagrangian
 from gpmd_agent.policies.policy import Policy
 
-# The number of iterations in one stage of Algorithm 3, when policies are evaluated by sampling.
+# The adaptive algorithm (Zhan et al., Algorithm 3) halves τ after each stage. This is the number of
+# iterations in a stage when policies are evaluated by sampling.
 _SAMPLED_STAGE = 4
 
 
 class Iterate(NamedTuple):
-    """π^(k) and ξ^(k), with the step that led to them."""
+    """The policy and the dual variable of mirror descent after ``number`` iterations.
+
+    ``tau``, ``eta`` and ``estimate`` are the regularization weight, the step size and the value
+    estimate of the update that produced them.
+    """
 
     number: int
     policy: Policy
@@ -32,13 +37,15 @@ def descend(
     eps_opt: float,
     lagrangian: Callable[[], Lagrangian] = Lagrangian,
 ) -> Iterator[Iterate]:
-    """Approximate GPMD. With the exact evaluator, this is Algorithm 1.
+    """Yield the iterates of approximate GPMD (Zhan et al., Algorithm 2).
+
+    With exact policy evaluation, this is the paper's Algorithm 1.
 
     Args:
         estimator: Evaluates each policy.
         start: The iterate to continue from.
         eta: The step size, or None for the estimator's default.
-        eps_opt: The error that the oracle may make in the maximization of each policy update.
+        eps_opt: The error that the solver may make in the maximization of each policy update.
         lagrangian: Returns the budgets' current Lagrange multipliers. By default there are no
             budgets.
     """
@@ -62,7 +69,11 @@ def descend_adaptively(
     eps_opt: float,
     lagrangian: Callable[[], Lagrangian],
 ) -> Iterator[Iterate]:
-    """Algorithm 3: after each stage halve τ, double ξ, and solve for the policy again."""
+    """Yield the iterates of adaptive GPMD (Zhan et al., Algorithm 3).
+
+    After each stage, the regularization weight τ is halved, the dual variable ξ is doubled, and the
+    policy is computed again from ξ.
+    """
     end = 0
     for stage in count():
         tau = first_tau * 0.5**stage
@@ -82,6 +93,9 @@ def descend_adaptively(
 
 
 def stage_length(tau: float, eta: float, horizon: float) -> float:
-    """Return T + 1, the iteration count of a stage of Algorithm 3. ``horizon`` is 1/(1 − γ)."""
+    """Return the number of iterations for which adaptive GPMD keeps τ fixed.
+
+    This is T + 1 in Algorithm 3 of Zhan et al. ``horizon`` is 1/(1 − γ).
+    """
     length = (1 + 1 / (eta * max(tau, 1e-200))) * horizon * math.log(8 * horizon)
     return math.ceil(length) + 1 if length < math.inf else length

@@ -28,12 +28,12 @@ class Sets(NamedTuple):
     def around(
         cls, indptr: Ints, targets: Ints, counts: Ints, log_states: float, log_risk: float
     ) -> "Sets":
-        """Return confidence sets around the ``counts`` that hold at all times.
+        """Return confidence sets around the ``counts`` that hold for all sample sizes at once.
 
-        A mixture of likelihood ratios is a martingale, so by Ville's inequality it ever exceeds
-        1/risk with probability at most risk. This mixture has a prior on the number k of distinct
-        outcomes, on which outcomes they are, and on their frequencies (the Krichevsky-Trofimov
-        estimator).
+        The sets may fail with the probability risk = exp(``log_risk``). A mixture of likelihood
+        ratios is a martingale, so by Ville's inequality the probability that it ever exceeds 1/risk
+        is at most risk. This mixture has a prior on the number k of distinct outcomes, on which
+        outcomes they are, and on their frequencies (the Krichevsky-Trofimov estimator).
         """
         n, distinct = _sizes(indptr, counts)
         log_outcomes = np.logaddexp(log_states, 0.0)  # An outcome is a state, or termination.
@@ -47,10 +47,11 @@ class Sets(NamedTuple):
         return cls(indptr, targets, counts, n, log_threshold / np.maximum(n, 1))
 
     def highest_means(self, v: Floats, top: float, wanted: Floats, endings: Floats) -> Floats:
-        """Bound ⟨p, v⟩ from above over each row's set, in the rows where ``wanted`` is positive.
+        """Return an upper bound on the expected next value ⟨p, v⟩ over each row's confidence set.
 
-        No outcome is worth more than ``top``. The target index after the last state stands for
-        termination, which is worth ``endings[row]``.
+        The bound is computed only for the rows in which ``wanted`` is positive. ``top`` is an upper
+        bound on the value of every outcome. The successor index ``len(v)`` stands for termination,
+        whose value is ``endings[row]``.
         """
         out = np.zeros(len(self.n))
         in_parallel(
@@ -64,7 +65,8 @@ class Sets(NamedTuple):
 def reward_margin(n: Floats, variance: Floats, width: float, log_risk: float) -> Floats:
     """Return the half-width of a confidence interval for each mean reward.
 
-    The risk is divided over all sample sizes n, so that the interval holds at all times.
+    The failure probability, exp(``log_risk``), is split over all sample sizes n by a union bound,
+    so that the interval holds for all n simultaneously.
     """
     log_odds = np.log(6 * (n + 1) ** 2) - log_risk
     hoeffding = width * np.sqrt(log_odds / np.maximum(2 * n, 1e-9))

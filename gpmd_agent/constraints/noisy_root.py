@@ -12,20 +12,21 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Floats
 
-# The grid's values of the model's ``width``, which range from a jump to a nearly straight line.
+# The function is modelled as amplitude·tanh((root − x)/width). These are the candidate widths. The
+# smallest makes the function almost a jump, and the largest almost a straight line.
 _WIDTHS = np.geomspace(0.003, 2.0, 7)
 # The scale of the Cauchy prior on the root's distance from the first point that was measured.
 _PRIOR_SCALE = 0.5
-# The share of the function's value by which the model may be wrong.
+# The relative error of the tanh model of the function. It is added to the measurement noise.
 _MODEL_ERROR = 0.3
 # The degrees of freedom of the Student's t likelihood, so that one stray measurement does no harm.
 _FREEDOM = 4
 
 
 class RootPosterior(NamedTuple):
-    """The posterior over the model's three parameters, on a grid.
+    """The posterior over the parameters of amplitude·tanh((root − x)/width), on a grid.
 
-    ``weights`` is (widths, amplitudes, roots), and holds the probability of each cell.
+    ``weights`` is (widths, amplitudes, roots), and holds the probability of each grid cell.
     """
 
     edges: Floats  # The boundaries of the grid's cells along the root's axis.
@@ -57,7 +58,7 @@ class RootPosterior(NamedTuple):
         return cls(edges, widths, unit * amplitudes, weights / weights.sum())
 
     def root(self) -> float:
-        """The posterior median."""
+        """Return the posterior median of the point at which the function crosses zero."""
         below = np.append(0.0, self.weights.sum(axis=(0, 1)).cumsum())
         return float(np.interp(0.5, below, self.edges))
 

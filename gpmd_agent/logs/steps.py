@@ -15,9 +15,11 @@ from gpmd_envs.numerics.arrays import Floats, Ints
 
 # Each fold of the episodes is scored by models that were trained on the others.
 FOLDS = 5
-# A log with fewer episodes has no confidence interval, and is split into folds by rows.
+# A log with fewer episodes than this gets no confidence interval. Its cross-fitting folds are made
+# of blocks of consecutive rows, and not of episodes.
 FEWEST_EPISODES = 20
-# A log with fewer clusters has no confidence interval.
+# A cluster is a group of episodes that are not independent, such as those of one patient. A log
+# with fewer clusters than this gets no confidence interval.
 FEWEST_CLUSTERS = 2 * FOLDS
 # In a log with fewer episodes than this, the episodes are cut into blocks.
 _FEW_EPISODES = 40
@@ -32,7 +34,7 @@ _AMPLE_SHARE = 0.3
 
 
 def cost_tables(log: Log, budgets: Sequence[Budget]) -> list[Floats | None]:
-    """Each budget's (S, A) costs, or None where they are a column of the log."""
+    """Return each budget's (S, A) costs, or None for a budget whose cost is a column of the log."""
     return Costs(budgets, axes_of_log(log)).tables(np.arange(len(log.states)))
 
 

@@ -35,8 +35,9 @@ class ActionSampler:
 
     Args:
         seed: The seed of that random generator.
-        source: The states and actions of the source that the observations come from, as for
-            ``Reader``. If it is given, actions are returned in the source's terms too.
+        source: The state and action labels of the model, environment or log that the observations
+            come from. They are matched with the policy's own by label. If ``source`` is given,
+            actions are also returned as that model, environment or log expects them.
 
     Attributes:
         requires_masks: Whether a missing mask is an error when the policy needs a mask. This is
@@ -55,7 +56,7 @@ class ActionSampler:
         self._rows: dict[tuple[Observation, bool], Any] = {}
 
     def reader(self, policy: Policy) -> Reader:
-        """The reader for the policy's spaces and the source."""
+        """Return the cached ``Reader`` that converts the caller's observations for ``policy``."""
         if self._reader is None or self._reader.spaces is not policy.problem.spaces:
             self._reader = Reader(policy.problem.spaces, self.source)
         return self._reader
@@ -97,7 +98,10 @@ class ActionSampler:
         return self.values_of(policy, numbers)[0]
 
     def values_of(self, policy: Policy, numbers: Any) -> Values:
-        """Convert the policy's action indices to a batch of actions that the source accepts."""
+        """Convert the policy's action indices to a batch of actions in the form the caller expects.
+
+        If ``self.source`` is set, the result uses the actions of that model, environment or log.
+        """
         reader = self.reader(policy)
         if reader.matching.same:
             return reader.spaces.actions.stack(numbers)
@@ -109,7 +113,8 @@ class ActionSampler:
     ) -> Floats:
         """Return the action probabilities: (A,) for one observation, and (n, A) for a batch.
 
-        The columns are the policy's own actions, even if there is a source.
+        The columns are the policy's own actions, even if ``self.source`` lists other actions or has
+        another order.
         """
         policy.problem.spaces.actions.require(Use.PROBABILITIES)
         space = policy.problem.spaces.observations.space

@@ -12,7 +12,7 @@ from gpmd_envs.numerics.arrays import Floats
 
 @dataclass(frozen=True, eq=False)
 class AmountPolicy(OraclePolicy):
-    """A deterministic policy for amounts.
+    """A deterministic policy whose action is a vector of amounts, such as order quantities.
 
     A network outputs an unconstrained vector ξ, the dual variable of mirror descent. The action is
     the projection of ξ onto the amounts that the state's limits allow.
@@ -27,9 +27,11 @@ class AmountPolicy(OraclePolicy):
         return choice
 
     def mixed(self, shares: Floats, multipliers: Floats) -> OraclePolicy:
-        """Return one policy with the weighted mean of the Lagrange multipliers, not a mixture.
+        """Return one policy whose Lagrange multipliers are the mean of the rows of ``multipliers``.
 
-        No mixture is needed, because ξ is linear in the multipliers and amounts can be averaged.
+        ``shares`` holds the weights of that mean. No random mixture of policies is needed, because
+        the network's unprojected action ξ is linear in the multipliers, and amounts can be
+        averaged.
         """
         q: Any = self.q
         return replace(self, q=replace(q, multipliers=shares @ multipliers))

@@ -50,14 +50,17 @@ class Problem(ABC):
         self.axes = spaces.axes
         self.objective = objective
         self.gamma = objective.gamma
-        self.revision = 0  # Counts the changes to the states and their masks.
+        # Incremented whenever a new state is discovered or a state's action mask changes, so that
+        # cached results can be recognized as out of date.
+        self.revision = 0
 
     @property
     @abstractmethod
     def oracle(self) -> Oracle:
-        """The oracle, which solves the policy update under the rules in a set of states.
+        """The solver of the regularized policy update, set up for a particular set of states.
 
-        For a table, these are all its states. For a network, they are a few recent observations.
+        For a tabular policy, these are all its states. For a network, they are a few recent
+        observations.
         """
 
     @property
@@ -72,7 +75,7 @@ class Problem(ABC):
 
     @cached_property
     def monitor(self) -> ShieldMonitor | None:
-        """The monitor that samplers use to check real steps, or None if no states are avoided."""
+        """The checker of real steps against an ``Avoid`` rule, or None if there is no such rule."""
         return ShieldMonitor.of(self.objective.regularizer, self.spaces.observations)
 
     @property
@@ -116,7 +119,8 @@ class Problem(ABC):
         If ``replaced``, ``env`` may allow other actions than the previous environment did.
         """
         self.spaces = self.spaces.attached(env)
-        # A simulator has only the masks that it declares. Another environment may also give masks
-        # that it does not declare.
+        # ``declared`` says whether the environment has a method that gives masks or limits. A
+        # ``Simulator`` can give masks in no other way. Another environment may also put masks into
+        # its ``info``, so a problem that needed masks before still needs them.
         self.masked = bool(self.spaces.declared) or (self.masked and not is_simulator(env))
         return self

@@ -129,9 +129,10 @@ class Entry:
 def _scale(values: Floats, weights: Array) -> tuple[float, float, float]:
     """Return the knee, the centre and the spread of ``values``, which are sorted.
 
-    For the spread, the outer 2% at each end are clipped, unless all the remaining values are equal.
-    All three results are rounded, because they are saved, and an exact quantile would reveal the
-    value of one row of the log.
+    The knee is the value beyond which numbers are compressed logarithmically, or 0 for no
+    compression. For the spread, the outer 2% at each end are clipped, unless all the remaining
+    values are equal. All three results are rounded, because they are saved, and an exact quantile
+    would reveal the value of one row of the log.
     """
     shares = np.cumsum(weights) / weights.sum()
     low, middle, high = values[shares.searchsorted([0.05, 0.5, 0.95])]
@@ -163,7 +164,11 @@ def _compressed(numbers: Floats, knee: float) -> Floats:
 
 @dataclass
 class ColumnEncoder:
-    """Encodes a log's columns. ``columns`` maps each heading to the entries of that column."""
+    """Encodes a log's columns as a network's inputs.
+
+    ``columns`` maps each heading to a list of encodings: one ``Entry`` for a column of scalars, and
+    one for each component in a column of vectors.
+    """
 
     columns: dict[Any, list[Entry]]
     _warned: set[Any] = field(default_factory=set)

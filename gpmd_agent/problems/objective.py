@@ -78,8 +78,9 @@ class Objective:
             [each for each in self.regularizer.parts if bool(functions_in(each[1])) == wanted]
             for wanted in (False, True)
         )
-        # The zero cost counts as a penalty, so that `terms` does not add entropy as the mirror map
-        # when the real penalty is among the functions.
+        # ``terms`` adds entropy as the mirror map to any objective that has no penalty. The user's
+        # penalty may be among the rules that are split off here, and no entropy must be added then.
+        # An ``ActionCost`` of zero prevents that: it counts as a penalty, but changes no value.
         if self.regularizer.has_penalty:
             fixed.append((1.0, ActionCost(0.0)))
         return replace(self, regularizer=Sum(tuple(fixed))), Sum(tuple(rest))

@@ -52,9 +52,9 @@ class ResizableProblem(FeatureProblem):
 
     @property
     def codable(self) -> Bools:
-        """For each input, whether ``add_codes`` may add one-hot inputs for its values.
+        """For each network input, whether ``add_codes`` may add a one-hot encoding of its values.
 
-        The features in the items' rows never qualify.
+        If the observation has a row of features for each item, those features never qualify.
         """
         if self.context_inputs is None:
             return super().codable
@@ -71,9 +71,10 @@ class ResizableProblem(FeatureProblem):
 
     @property
     def context_codes(self) -> Codes:
-        """The encoder's one-hot codes, with each column as a position in ``context_inputs``.
+        """The one-hot encodings that were added for some inputs, indexed within ``context_inputs``.
 
-        These positions stay the same if the number of rows changes.
+        ``context_inputs`` are the inputs that belong to no item. An index into them stays the same
+        if the number of items changes.
         """
         assert self.context_inputs is not None
         codes = self.encoder.codes
@@ -117,7 +118,7 @@ class ResizableProblem(FeatureProblem):
             ) from None
 
     def _with_rows(self, rows: int) -> Any:
-        """Return a copy of this problem with ``rows`` rows, for acting but not for learning."""
+        """Return a copy of this problem for ``rows`` items, for acting but not for learning."""
         actions = self.spaces.actions.with_rows(rows)
         observations = Index(self._observed_with(rows), "observation")
         spaces = Spaces(observations, actions, methods=self.spaces.methods)

@@ -38,7 +38,11 @@ _HOLDERS = CodeType, tuple, set, frozenset, list, dict
 
 
 def tables_of(objective: Objective) -> list[Table]:
-    """The arguments of the rules, and the budgets' costs."""
+    """Return the user's per-state, per-action values from the built-in rules and the budgets.
+
+    These are the rules' arguments, such as caps on probabilities, and the budgets' costs. Rules
+    that come from a ``Rules`` table are left out.
+    """
     parts = objective.regularizer.parts if objective.regularizer else ()
     arguments = [x for _, x in parts if isinstance(x, BuiltIn) and not isinstance(x, Rules)]
     tables = [table for part in arguments for table in part.arguments.values()]
@@ -79,11 +83,13 @@ def check_spelling(log: Log, objective: Objective, files: Sequence[Rules]) -> No
 
 
 class FunctionSpellings:
-    """Detects cells that a rule's function fails to recognize because of their spelling.
+    """Detects a logged value that a user's rule function misses because of its spelling.
 
-    A function does not list its labels. So if a cell has a second spelling, in the log or in the
-    function's own code, the function is called on the row with each spelling. The cell is refused
-    if the two answers differ, and the answer for the cell equals the answer for an unknown label.
+    For example, a function that tests for "allergic" misses a cell that says "Allergic". The labels
+    that a function recognizes cannot be read off as a mapping's keys can. So if the log or the
+    function's own code has another spelling of a cell, the function is called on the row with each
+    spelling. The cell is refused if the two results differ, and the result for the cell equals the
+    result for a made-up label.
 
     Args:
         functions: The rules that are functions.
@@ -101,11 +107,14 @@ class FunctionSpellings:
         self._in_log = {name: _by_spelling(_words_among(cells)) for name, cells in columns}
 
     def has_doubts(self, columns: Columns) -> bool:
-        """Whether some cell has a second spelling. The columns may differ in length."""
+        """Whether the log or a rule's code spells some cell in another way, such as in capitals.
+
+        The columns may differ in length.
+        """
         return any(self._doubts(columns))
 
     def check(self, columns: Columns) -> None:
-        """Raise ``ValueError`` for a cell that a function misses through its spelling."""
+        """Raise ``ValueError`` if a rule's function recognizes a cell only in another spelling."""
         for name, word, other in self._doubts(columns):
             rows = [i for i, x in enumerate(columns[name]) if isinstance(x, str) and x == word]
             some = {
@@ -152,7 +161,7 @@ def _words_among(cells: Iterable[object]) -> Iterable[str]:
 
 
 def _words_in(function: Any) -> Iterator[str]:
-    """The texts in a function's code, and in the variables and the collections that it reads."""
+    """Yield the strings in a function's code, and in the variables and collections it reads."""
     function = function.function if isinstance(function, Batched) else function
     values: list[Any] = []
     if isinstance(function, partial):

@@ -27,7 +27,8 @@ class Normalization:
             has been seen.
         offset: A constant that is added to each head's outputs, so that the network need not learn
             their mean.
-        advantage_learning: The outputs hold the advantages divided by (1 − advantage_learning).
+        advantage_learning: The coefficient of advantage learning. In the outputs, each action's gap
+            to the best action is magnified by 1/(1 − advantage_learning).
         furthest: Inputs are clipped at this many standard deviations from their mean.
     """
 
@@ -93,7 +94,11 @@ class ScaledNetwork(Generic[B]):
     normalization: Normalization
 
     def __call__(self, inputs: Array) -> Floats:
-        """Return the (n, heads, A) outputs, with each head in its own units."""
+        """Return the (n, heads, A) outputs, with the normalization of each head undone.
+
+        In a Q-network, the first head is in units of reward, and each other head in those of a
+        cost.
+        """
         return self.at_standardized(self.normalization.standardized(inputs))
 
     def at_standardized(self, inputs: Array) -> Floats:
@@ -104,7 +109,8 @@ class ScaledNetwork(Generic[B]):
         """Return a network with unchanged outputs, under the ``new`` normalization.
 
         This is PopArt (van Hasselt et al., 2016), applied to the inputs too. The offset of ``new``
-        is ignored. Unless ``new`` is the present normalization, the backend needs ``rescaled``.
+        is ignored. Unless ``new`` is the present normalization, the backend must have a method
+        ``rescaled``, which adjusts its weights.
         """
         old = self.normalization
         if new is old:

@@ -22,7 +22,8 @@ class Gatherer:
     def __init__(self, roles: int) -> None:
         self._labels = Labels()
         self._decimal: str | None = None
-        # Each role has a list of chunks. A chunk is (True, label codes) or (False, raw numbers).
+        # One list of chunks for each of the ``roles`` columns. A chunk is (True, the indices of its
+        # cells in ``_labels``) or (False, its cells as numbers).
         self._pieces: list[list[tuple[bool, Array]]] = [[] for _ in range(roles)]
 
     def add(self, role: int, rows: TableRows, column: Column) -> Bools:
@@ -53,7 +54,9 @@ class Gatherer:
                 return _distinct([np.concatenate(role)[order] for role in arrays])
         labels = self._labels
         places = np.append(np.arange(len(self._labels.names)), -1)
-        if shapes:  # Equal numbers must get the same label, whether their chunk was coded or raw.
+        # Some chunks were stored as numbers, and others as indices into ``_labels``. The labels are
+        # numbered afresh, so that equal numbers get the same index in both kinds of chunk.
+        if shapes:
             labels = Labels()
             labels.typed = False
             read = ((plain_numbers([x], self._decimal), x) for x in self._labels.names)
@@ -73,9 +76,9 @@ class Gatherer:
         return isinstance(some[0], list | np.ndarray) and np.asarray(some[0]).dtype.kind == "f"
 
     def _as_numbers(self, shape: tuple[int, ...]) -> Floats | None:
-        """Return the labels coded so far as numbers, followed by one NaN for empty cells.
+        """Return the distinct cells in ``_labels`` as numbers, followed by one NaN for empty cells.
 
-        Returns None if some label is neither a number nor an array of the given ``shape``.
+        Returns None if some cell is neither a number nor an array of the given ``shape``.
         """
         empty = np.full((1, *shape), np.nan)
         names = self._labels.names

@@ -102,7 +102,10 @@ def _figures(evaluation: Evaluation) -> list[float]:
 
 
 def misses_its_goal(mdp: Model, criterion: Criterion, policy: Sequence[Floats]) -> bool:
-    """Whether an episode may never end, in a model where that has an infinite cost."""
+    """Whether the policy may fail to end an episode, although the model requires it to end.
+
+    With ``mdp.must_end``, an endless episode has an infinite cost.
+    """
     if not (mdp.must_end and criterion.by_episode) or criterion.max_steps:
         return False
     endless = (closed_classes(mdp.dynamics, policy[-1]) >= 0) & ~mdp.terminal

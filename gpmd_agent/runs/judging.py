@@ -44,7 +44,9 @@ def budget_status(
 ) -> tuple[str, ...]:
     """Return the status of each cost against its limit: "kept", "likely" or "over".
 
-    A cost that has no estimate yet counts as "over", since there is no evidence that it is safe.
+    The status is "kept" if the estimate and the upper end of its confidence interval are within the
+    limit, and "likely" if only the estimate is. A cost that has no estimate yet counts as "over",
+    since there is no evidence that it is safe.
     """
     limits = [budget.limit for budget in budgets]
     likely = within_limits(costs, limits)
@@ -66,7 +68,7 @@ def shown_to_break(evaluation: Evaluation, budgets: Sequence[Budget]) -> Bools:
 def budget_doubts(
     costs: Floats, intervals: Sequence[Interval], budgets: Sequence[Budget], remedy: str
 ) -> list[str]:
-    """The text of a warning for each budget that is not "kept"."""
+    """Return a warning's text for each budget that the confidence interval does not confirm."""
     doubts = []
     for i, status in enumerate(budget_status(costs, intervals, budgets)):
         limit = f"the limit of {budgets[i].limit:g} of budget {i + 1}"
@@ -145,10 +147,14 @@ def _interval(samples: Floats, below: float, above: float) -> Interval:
 
 
 def _value_interval(runs: Runs, returns: Floats, plan: RunPlan, largest: float) -> Interval:
-    """Return the value's confidence interval, widened for extrapolation and for rare events.
+    """Return the value's confidence interval, widened for two kinds of unobserved return.
 
-    If few runs differ from the median, the rule of three allows for an event that the runs missed.
-    The event's size is taken to be the mean return or the largest reward, whichever is larger.
+    First, a run may have been cut short and the rest of its return extrapolated. The interval is
+    widened by the mean size of that extrapolated part.
+
+    Second, if few of the n returns differ from their median, the runs may have missed a rare event.
+    By the rule of three, its probability is below 3/n. The event's size is taken to be the mean
+    return or the largest reward, whichever is larger.
     """
     margin = float(runs.extrapolated.mean())
     mean = float(returns.mean())

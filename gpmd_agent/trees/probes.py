@@ -25,9 +25,11 @@ from gpmd_agent.trees.spellings import texts_like
 from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.adapters import Observation
 
-# The largest number of a model's states that are probed in each leaf.
+# A probe is an observation on which exported code is checked against the tree. For a tree of a
+# known model, at most this many states of each leaf are used as probes.
 _STATES_IN_A_LEAF = 200
-# The approximate number of probes that are drawn for each test of a scorecard's points.
+# The approximate number of probes for each node that tests a scorecard's total, which is a sum of
+# points over several features.
 _FOR_POINTS = 100
 _NEW_CATEGORY = "a new category"
 
@@ -134,7 +136,7 @@ def _numbers_around(tests: Sequence[Test]) -> list[float]:
 
 
 class _RowMaker:
-    """Makes probes for a tree whose observations are a log's rows.
+    """Makes probes (observations for checking exported code) in the form of a log's rows.
 
     A probe has a missing value for each feature that the tree does not test.
     """
@@ -178,7 +180,10 @@ def _nested(cells: Mapping[Path, object]) -> object:
 
 
 class _ValueMaker:
-    """Makes probes in a Gymnasium space, by changing entries of one sample from the space."""
+    """Makes probes (observations for checking exported code) in a Gymnasium space.
+
+    Each probe is the same sample from the space, with some entries changed.
+    """
 
     def __init__(self, domain: Domain) -> None:
         self.domain = domain

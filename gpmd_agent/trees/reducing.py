@@ -12,10 +12,12 @@ from gpmd_envs.files.cells import label as typed_label
 
 
 def reduced(root: Node, domain: Domain) -> tuple[Node, Domain]:
-    """Return the same policy, with only the features that it tests and the categories it names.
+    """Return an equivalent tree, and a domain without the features and categories it never tests.
 
-    Every column keeps its heading, since the tree still takes whole rows and its rules may read any
-    column. The domain of a model or an environment holds no data, and is returned as it is.
+    The domain describes the tree's inputs. If it was built from a log, it holds values from that
+    log. It keeps the heading of every column, since the tree still takes entire rows of the log,
+    and the hard rules may read any column. The domain of a model or an environment holds no logged
+    data, and is returned as it is.
     """
     if not isinstance(domain, RowDomain):
         return root, domain
@@ -24,7 +26,8 @@ def reduced(root: Node, domain: Domain) -> tuple[Node, Domain]:
         i: _with_named_categories(feature, [test for test in tests if test.feature == i])
         for i, feature in domain.tested(root).items()
     }
-    # A scorecard's points are the column after the features.
+    # Map each old feature index to its new index. If the tree has a scorecard (a sum of points over
+    # several tests), its total acts as one more feature, with the index after the last.
     places = {old: new for new, old in enumerate([*features, len(domain.features)])}
 
     def moved(test: Test) -> Test:

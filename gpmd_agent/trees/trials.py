@@ -50,8 +50,8 @@ class Demonstrations(NamedTuple):
     weights: Floats  # (n,)
     q: Floats  # (n, A)
     p: Floats  # (n, A)
-    # (n, A) The teacher's upper bound on each action's probability. For a fit, the bound is zero
-    # for an action that the log does not support.
+    # (n, A) The teacher's upper bound on each action's probability. If the teacher was fitted on a
+    # log, the bound is zero for an action on which the log has too little data.
     supported: Floats
     upper: Floats  # (n, A) The upper bounds on the probabilities that the tree must keep.
 
@@ -61,7 +61,9 @@ class Demonstrations(NamedTuple):
 
 
 class Trials(ABC):
-    """Evaluates policies in one source, and collects demonstrations in the states they visit.
+    """Evaluates policies, and records the teacher's Q and probabilities in the states they visit.
+
+    One such evaluation is called a trial.
 
     Args:
         teacher: The policy that is distilled.
@@ -76,8 +78,8 @@ class Trials(ABC):
         fewest: The smallest useful number of steps in a trial. A shorter trial is no faster.
         leaf_price: The loss that each additional leaf must save, as a share of the loss of a tree
             with a single leaf.
-        label_price: The price of each additional label in a test, as for ``Bins``. The default only
-            breaks ties.
+        label_price: The penalty for each category after the first that a split names, as a share of
+            the best split's gain (see ``Bins``). The default only breaks ties.
         masks_seen: For each trial in which observations had action masks, the feature matrix of its
             states and their masks.
     """
@@ -114,13 +116,16 @@ class Trials(ABC):
         """Evaluate a policy on about ``steps`` steps. Equal seeds give common random numbers."""
 
     def mask_function(self) -> Callable[[Values], Bools | None] | None:
-        """Return the source's function for the masks of any observations, if it has one."""
+        """Return a function from a batch of observations to their action masks.
+
+        The result is None unless the environment can give the mask of a state without being in it.
+        """
         return None
 
     def _demonstrations(
         self, read: Callable[[Reader], Observations], weights: Floats
     ) -> Demonstrations:
-        """Return the demonstrations at some of the source's states.
+        """Return the teacher's Q and probabilities in some states of the model, environment or log.
 
         ``read`` returns those states through the ``Reader`` that it is given. It is called once for
         the tree and once for the teacher, whose spaces may differ.
@@ -191,7 +196,8 @@ class _PlayedTrials(Trials):
         if not self.steps:
             self._length = recorder.steps / runs
             self.fewest = _BATCH * self._length * is_simulator(source.env)
-            # The runs were far shorter than planned, so the trial is repeated with more runs.
+            # If the episodes ended so early that they used under half of ``steps``, the evaluation
+            # is repeated with more episodes, now that their mean length is known.
             if recorder.steps < steps / 2:
                 self.steps = recorder.steps
                 return self.trial(actor, steps, seed)
@@ -250,12 +256,14 @@ class _LogTrials(Trials):
     def _teachers_highs(self) -> Floats | None:
         """The upper confidence bounds of the teacher's costs.
 
-        The result is None if the teacher was found under other budgets, or if a bound is infinite.
+        The result is None if the teacher was trained or solved with other budgets than the tree's,
+        or if a bound is infinite.
         """
         teacher: Any = self.teacher
         if not same_sums(self.budgets, teacher._own_budgets()):
             return None
-        intervals = getattr(teacher, "cost_intervals", None)  # A solution's costs are exact.
+        # A teacher that was solved in a known model has exact costs, and so has no intervals.
+        intervals = getattr(teacher, "cost_intervals", None)
         highs = np.array(intervals)[:, 1] if intervals else teacher.costs
         return highs if np.isfinite(highs).all() else None
 

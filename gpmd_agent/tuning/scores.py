@@ -56,10 +56,11 @@ class Score(NamedTuple):
         return self.errors * np.sqrt(self.runs.lengths.sum() / steps)
 
     def margins(self, confirming_steps: float) -> Floats:
-        """How far each cost must be below its limit for the final runs to confirm the budget.
+        """Return how far below its limit each cost must be, for the final evaluation to confirm it.
 
-        The margin is about the half-width of the confirming runs' confidence interval. It also
-        allows for the sampling error of this score's own runs.
+        The final evaluation takes ``confirming_steps`` steps. The margin is about the half-width of
+        its confidence interval. The margin also allows for the sampling error of this score's own
+        runs.
         """
         later = self.errors_in(confirming_steps)
         return (AIMING_MARGIN - 1) * later + np.hypot(later, self.errors)

@@ -116,9 +116,11 @@ class LongRun:
 
     @cached_property
     def _reference_states(self) -> Bools:
-        """A mask of one often visited state in each closed class.
+        """A mask of one often visited state in each closed class, called its reference state.
 
-        A rarely visited reference state would make the linear equations ill-conditioned.
+        The linear equations for the stationary distribution and the bias sum over the steps until
+        the chain reaches that state. A rarely visited reference state would make them
+        ill-conditioned.
         """
         mass = self.recurrent.astype(float)
         for _ in range(_SETTLING):

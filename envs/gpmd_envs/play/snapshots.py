@@ -56,12 +56,12 @@ class _Pickled(NamedTuple):
 
 
 class _Cloned(NamedTuple):
-    """A snapshot that is a clone, for an environment that pickling would not copy correctly."""
+    """A snapshot that holds a deep copy, for an environment that pickling would copy wrongly."""
 
     env: gym.Env
-    # The objects that all copies share, such as spaces and tables, under the numbers that the
-    # ``Copier`` gave them. If the snapshot is sent to another process, it arrives with duplicates
-    # of these objects, which ``Copier._cloned`` replaces with that process's own.
+    # The objects that all copies share, such as spaces and transition tables, under the numbers
+    # that the ``Copier`` gave them. If the snapshot is sent to another process, it arrives with
+    # duplicates of these objects, which ``Copier._cloned`` replaces with that process's own.
     constants: dict[int, Any]
 
 
@@ -126,8 +126,9 @@ class Copier:
         self._generators = Generators()
 
     def save(self, env: gym.Env) -> Snapshot:
-        """Return the state of ``env``, which must be a ``clone`` or the environment of a copy."""
-        # Create the lazy generator now. Otherwise each copy would create one with its own seed.
+        """Return a snapshot of ``env``, which must come from ``clone`` or from ``env_of``."""
+        # Gymnasium creates ``np_random`` on first use, so it is used here. Otherwise each copy
+        # would create its own random generator, with a different seed.
         _ = env.unwrapped.np_random
         try:
             return _Pickler(self._numbers, len(self._constants)).snapshot(env)
@@ -197,7 +198,8 @@ def _seeded(kind: _Kind, seed: int, stream: int) -> Any:
     return state_of(generator)
 
 
-# Keeps one generator for each kind. No copy uses these generators, so they can be reseeded freely.
+# Caches one scratch random generator of each class. No copy of an environment uses these
+# generators, so they can be reseeded freely.
 _scratch = cache(_new)
 
 
@@ -217,7 +219,9 @@ class _Pickler(pickle.Pickler):
         self._parts = _Pickled(b"", {}, {}, [])
 
     def snapshot(self, env: gym.Env) -> _Pickled:
-        for table in shared_parts(env, TABLES):  # ``reset`` may have replaced a table.
+        # Copies share large constant attributes, such as the transition table. They are looked up
+        # again for each snapshot, because ``reset`` may have replaced one with a new object.
+        for table in shared_parts(env, TABLES):
             self._share(table)
         self.dump(env)
         return _Pickled(self._file.getvalue(), *self._parts[1:])

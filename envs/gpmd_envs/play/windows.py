@@ -52,7 +52,10 @@ def _repeated(space: gym.Space, length: int) -> gym.Space:
 
 
 def is_window(value: object) -> bool:
-    """Whether ``value`` is a window, a batch of windows, or a space of windows."""
+    """Whether ``value`` is a memory window, a batch of such windows, or a space of them.
+
+    A window is a dict of the newest observation and the last few observations and actions.
+    """
     parts = value.spaces if isinstance(value, spaces.Dict) else value
     return isinstance(parts, dict) and PAST_ACTIONS in parts and PAST_OBSERVATIONS in parts
 
@@ -77,7 +80,10 @@ def length_of(space: Any) -> int:
 
 
 def first_windows(space: Any, observations: Values) -> dict[str, Values]:
-    """Return a batch of windows for episodes that begin with ``observations``."""
+    """Return a batch of memory windows for episodes that begin with ``observations``.
+
+    The past observations repeat the first observation, and the past actions are placeholders.
+    """
     length = length_of(space)
     past = _by_part(
         space[PAST_OBSERVATIONS],
@@ -92,7 +98,7 @@ def first_windows(space: Any, observations: Values) -> dict[str, Values]:
 def next_windows(
     space: Any, windows: Values, actions: Values, observations: Values
 ) -> dict[str, Values]:
-    """Return the batch of windows after ``actions`` were taken and led to ``observations``."""
+    """Shift each memory window by one step, in which ``actions`` led to ``observations``."""
 
     def pushed(part: gym.Space, past: Array, latest: ArrayLike) -> Array:
         latest = np.asarray(latest, part.dtype).reshape(past[:, :1].shape)

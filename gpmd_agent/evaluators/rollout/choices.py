@@ -17,10 +17,9 @@ from gpmd_envs.numerics.arrays import Array, Bools, Ints
 class Changes(NamedTuple):
     """The first actions of the rollouts from n states.
 
-    A is the number of columns in the policy's table of probabilities.
-
-    A column stands for one value of one part. Its Q is the value of taking that value in that part,
-    while the other parts follow the policy.
+    An action may have several discrete parts, as in ``MultiDiscrete``. The policy's (n, A) array of
+    probabilities has one column for each value of each part. A column's Q is the value of giving
+    that part that value, while the other parts follow the policy.
 
     Attributes:
         actions: (n, A) or (n, A, parts) For each column, the policy's own action, with the column's
@@ -36,17 +35,20 @@ class Changes(NamedTuple):
 
     @property
     def tried(self) -> Bools:
-        """(n, A) The columns that are rolled out."""
+        """(n, A) Flags the entries of Q that get rollouts of their own, and do not reuse others."""
         return self.known & (self.sources == np.arange(self.known.shape[1]))
 
     @property
     def places(self) -> Ints:
-        """The ``sources``, as indices into a flattened (n, A) array."""
+        """For each entry of an (n, A) array, the flat index of the entry whose rollouts it uses."""
         n, columns = self.sources.shape
         return (self.sources + columns * np.arange(n)[:, None]).ravel()
 
     def shared(self, results: Array) -> Array:
-        """Fill each column of the (n, A, ...) ``results`` from the column in ``sources``."""
+        """Copy rollout results to all the entries that share those rollouts.
+
+        ``results`` is (n, A, ...). Entry (i, a) of the output is ``results[i, sources[i, a]]``.
+        """
         return results.reshape(-1, *results.shape[2:])[self.places].reshape(results.shape)
 
 
@@ -55,8 +57,9 @@ def likeliest_changes(
 ) -> Changes:
     """Choose at most ``count`` actions to roll out in each state of the ``batch``.
 
-    The policy's own action is always among them. If the rules allow more changes than that, the
-    changes are drawn at random, and those with a higher probability or Q are favoured.
+    One action is drawn from the policy, and is always included. Each of the others differs from it
+    in one part. If the rules allow too many such alternatives, a random subset is drawn, which
+    favours those with a higher probability or Q.
     """
     kind = policy.problem.spaces.actions
     n, width = batch.oracle.shape

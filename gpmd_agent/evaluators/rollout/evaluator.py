@@ -41,11 +41,11 @@ from gpmd_envs.spaces.actions.base import Use
 from gpmd_envs.spaces.actions.quantities import QuantityActions
 from gpmd_envs.warnings import EnvironmentWarning
 
-# The most outcomes in a model for model-based evaluation. With more, planning costs more than
-# sampling.
+# Model-based evaluation is used only if the model has at most this many transition outcomes. In a
+# larger model, planning costs more than sampling.
 _LARGEST_MODEL = 2_000_000
-# The most state-action pairs for which a ``Simulator`` gets a table. With more, a network learns
-# better from the same number of steps.
+# For a ``Simulator``, Q is tabular by default only up to this many state-action pairs. With more
+# pairs, a network learns better from the same number of steps.
 _SMALL_SIMULATOR = 5000
 
 
@@ -101,10 +101,13 @@ class Rollout(RolloutSettings, Evaluator):
     """
 
     needs_model = True
-    # In a queue, most steps may change nothing, so the future must count for hundreds of steps.
-    # Rollouts can afford that, since they do not bootstrap at every step.
+    # The discount factor that is used for learning when the objective is the long-run average. In a
+    # problem such as a queue, most steps may leave the state unchanged, so the effective horizon
+    # must be hundreds of steps. Rollouts can afford such a horizon, since they do not bootstrap at
+    # every step.
     long_run_gamma = 0.998
-    # These are not saved, because a loaded file must not choose where a program connects to.
+    # A saved agent leaves these settings out. ``scheduler`` is a network address, and a loaded file
+    # must not be able to make the program connect to an address of the file's choosing.
     _unsaved = ("jobs", "scheduler")
 
     def set_up(self, env: object, objective: Objective) -> Problem:
@@ -161,7 +164,11 @@ class Rollout(RolloutSettings, Evaluator):
         return MonteCarloEstimator(self, sampler)
 
     def _starts_with_network(self, env: gym.Env, spaces: Spaces) -> bool:
-        """Whether Q is a network from the start. If not, Q is a table until that is outgrown."""
+        """Whether Q is a network from the start of learning.
+
+        If not, Q starts as a table. A network may replace the table later, if the visited states
+        repeat too rarely.
+        """
         if self.network is not None or spaces.observations.continuous:
             return self.network is not False
         if self.by_part or not spaces.actions.supports(Use.TABLE):
@@ -185,7 +192,8 @@ def _too_large_for_a_table(spaces: Spaces) -> bool:
 class BoundedEstimator(ModelBasedEstimator):
     """Model-based evaluation that also reports a bound on each estimate's error.
 
-    The bound is worth computing because a simulator samples all state-action pairs.
+    The bound is the largest error over the state-action pairs, so it is useful only if every pair
+    has data. Rollouts can start in any state, so they do sample all the pairs.
     """
 
     sampler: RolloutSampler

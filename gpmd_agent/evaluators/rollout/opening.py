@@ -23,33 +23,43 @@ from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.actions.amounts import Amounts
 from gpmd_envs.spaces.limits import Limits
 
-_SHARE = 0.02  # Each experiment takes at most this share of the run's steps.
+# Before learning, two experiments measure the scale of each amount in the action, and look for
+# fixed costs. Each experiment takes at most this share of the training run's step limit.
+_SHARE = 0.02
 # Each experiment also takes at most this share of the steps left in the current call of ``learn``.
 _SHARE_OF_CALL = 0.25
-_STATES = 6, 128  # The fewest and the most states of an experiment.
-# The rollouts are longer than one step only if the steps suffice for this many states.
+# The smallest and the largest number of states from which an experiment starts its rollouts.
+_STATES = 6, 128
+# An experiment's rollouts are longer than one step only if its step budget then still pays for
+# rollouts from this many states.
 _ENOUGH_STATES = 24
 _LENGTH = 12  # The most steps of a rollout, so that a cost or a gain that comes later counts too.
-# If a ``Quantities`` has at most this many amounts, each amount is tested separately. Otherwise all
-# its amounts share one result, as do amounts that are ``per_row``.
+# If a ``Quantities`` space has at most this many amounts, each amount is tested separately. In a
+# larger space, one amount is drawn at random in each state, and the result is applied to all the
+# amounts. The same is done for a ``per_row`` space, which has one amount for each item.
 _MOST_ALONE = 24
 _SIGNIFICANT = 4.0  # A mean counts as positive if it is this many standard errors above zero.
 # To find an amount's natural scale, it is tried at 1, 1/4, 1/16, ... of half its range.
 _SIZES = 4.0 ** -np.arange(12)
-# A measured size is used only if half the amount's range is more than this many times as large.
+# An amount's default scale is half its range. A measured scale replaces the default only if the
+# default is more than this many times as large.
 _GENEROUS = 8.0
-_LITTLE = 0.02  # The step with which a jump is looked for, as a share of the amount's size.
+# A fixed cost shows as a jump in the return when an amount is moved slightly away from zero. This
+# is the length of that move, as a share of the amount's scale.
+_LITTLE = 0.02
 
 
 class _Trials:
-    """Rollouts in which one amount takes given values, and a constant policy follows.
+    """Rollouts that compare several values of one amount in the first action.
+
+    After the first step, every rollout follows the same constant policy.
 
     Args:
         sampler: Takes the steps.
         xi: The dual variable ξ whose policy takes all steps after the first.
         states: The states to start from. Only as many are used as the steps allow.
-        lines: The number of rollouts from each state for each class of amounts. A *class* is a set
-            of amounts that share one result, as ``_classes`` gives them.
+        lines: The number of rollouts from each state for each class of amounts. A *class* is a
+            group of amounts that are tested together and get the same result (see ``_classes``).
     """
 
     def __init__(
@@ -71,10 +81,10 @@ class _Trials:
         self._listed = xi.networks.choice_columns
 
     def by_class(self) -> Iterator[tuple[Ints, Ints, Floats, Floats]]:
-        """Yield each class of amounts, with one member drawn for each state.
+        """From each group of amounts that are tested together, draw one amount for each state.
 
-        An item holds the class's columns, the (n,) drawn columns, and the (n,) least and greatest
-        values that the limits allow in the drawn columns.
+        Each yielded tuple holds the group's indices in the action vector, the (n,) drawn indices,
+        and the (n,) least and greatest values that the limits allow for the drawn amounts.
         """
         rows = np.arange(len(self.states))
         least, most = self.limits.reach()
@@ -104,22 +114,23 @@ class _Trials:
 
 
 def are_affordable(sampler: SimulationSampler) -> bool:
-    """Whether the run has enough steps for both experiments."""
+    """Whether the step limit allows both ``measured_sizes`` and ``measured_switches`` to run."""
     classes = _classes(sampler.problem.spaces.actions)
     return _room(sampler) >= _STATES[0] * len(_SIZES) * len(classes)
 
 
 def _room(sampler: SimulationSampler) -> float:
-    """The most steps that an experiment may take."""
+    """Return the step budget for one call of ``measured_sizes`` or ``measured_switches``."""
     return min(_SHARE * sampler.counter.limit, _SHARE_OF_CALL * sampler.counter.left)
 
 
 def measured_sizes(sampler: SimulationSampler, idle: AmountQ, half_range: Floats) -> Floats:
-    """Return each amount's initial size: half its range, or less if the range is far too wide.
+    """Return each amount's initial scale: half its range, or less if the range is far too wide.
 
-    From start states, each amount is tried at sizes over many orders of magnitude, while all other
-    amounts and later steps follow ``idle``. If some size earns significantly more than the smallest
-    size, the result is twice the largest size that earns more on average.
+    In start states, each amount is tried at sizes over many orders of magnitude. All other amounts,
+    and all later steps, follow the policy of ``idle``, which keeps every amount as near to zero as
+    possible. If some size earns significantly more than the smallest size, the measured scale is
+    twice the largest size whose mean return is above that of the smallest size.
     """
     switches = idle.switches
     trials = _Trials(sampler, idle, sampler.starts(_STATES[1] // 4), len(_SIZES))
@@ -135,7 +146,8 @@ def measured_sizes(sampler: SimulationSampler, idle: AmountQ, half_range: Floats
         returns = trials.returns([switches.nothing] * len(_SIZES), columns, values)[1, ..., 0]
         gains = returns - returns[:, -1:]
         largest = 0
-        # The size that gains most on average may lose in many states, so every size is tested.
+        # The size with the highest mean gain may lose in many states, so that its gain is not
+        # statistically significant. The significance test is therefore applied to every size.
         if any(_is_positive(each, returns[:, -1]) for each in gains.T):
             largest = int(np.argmax(gains.mean(axis=0) > 0))
         share = 2 * np.max(np.abs(values - nothing)[:, largest] / half_range[columns])
@@ -147,13 +159,16 @@ def measured_sizes(sampler: SimulationSampler, idle: AmountQ, half_range: Floats
 def measured_switches(
     sampler: SimulationSampler, xi: AmountQ, states: StateBatch, sizes: Floats
 ) -> Switches:
-    """Return switches for the amounts that have a fixed cost.
+    """Find the amounts that have a fixed cost, and give each of them a learned on/off switch.
 
-    An amount has a fixed cost if the reward jumps down, or a cost jumps up, as the amount leaves
-    ``Switches.nothing``. Each amount is tried at nothing, and at one, two and three small steps
-    from there. If the jump shows while the other amounts are in use, the amount gets its own
-    switch. If a further jump shows only while the other amounts are nothing, the amount is put
-    under the shared switch.
+    ``Switches.nothing`` is each amount's value nearest to zero. An amount has a fixed cost if the
+    reward jumps down, or a cost jumps up, as the amount leaves that value. Each amount is tried at
+    ``nothing``, and at one, two and three small steps from there.
+
+    If the jump occurs while the other amounts are in use, the amount gets its own switch. If a
+    further jump occurs only while the other amounts are at ``nothing``, the amounts share a fixed
+    cost, such as the charge for one delivery. One shared switch turns all such amounts off
+    together.
     """
     switches = xi.switches
     trials = _Trials(sampler, xi, states, 8)
@@ -202,7 +217,10 @@ def _is_positive(values: Floats, beside: Floats) -> bool:
 
 
 def _classes(actions: Amounts) -> list[Ints]:
-    """Group the amounts' columns into classes, whose members share the result of an experiment."""
+    """Return the groups of amounts that are tested together, as indices into the action vector.
+
+    All the amounts of a group get the same measured scale factor and the same kind of switch.
+    """
     classes = []
     for part in actions.amount_parts:
         columns = np.arange(len(actions))[part.columns]
@@ -213,7 +231,10 @@ def _classes(actions: Amounts) -> list[Ints]:
 
 
 def _away(switches: Switches) -> Floats:
-    """Return +1 or −1 for each amount: the direction from ``nothing`` in which it is tried."""
+    """Return +1 or −1 for each amount: the direction in which it is moved away from zero.
+
+    The direction is −1 only if the amount's range has no positive values.
+    """
     return np.where(switches.side < 0, -1.0, 1.0)
 
 

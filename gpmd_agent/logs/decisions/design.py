@@ -78,14 +78,17 @@ class Design:
 
     @cached_property
     def sample(self) -> Ints:
-        """The places on which models are compared: all places, or a random subset of very many."""
+        """The indices of the (state, fold) groups of rows on which models are compared.
+
+        These are all the groups, or a random subset if there are very many.
+        """
         width = max(self.inputs.width if self.inputs else 1, self.n_actions)
         most = int(min(_MOST_PLACES, _MOST_CELLS / width))
         return np.sort(np.random.default_rng(self.seed).permutation(len(self.states))[:most])
 
     @cached_property
     def x(self) -> Array:
-        """(len(sample), inputs) The encoded state of each place in ``sample``."""
+        """(len(sample), inputs) The encoded state of each (state, fold) group in ``sample``."""
         assert self.inputs is not None
         return self.inputs.at(self.states[self.sample])
 

@@ -105,9 +105,11 @@ class AmountsInParts(Amounts):
 class AmountsWithChoices(AmountsInParts):
     """An action with both ``Quantities`` and discrete parts, which takes both limits and masks.
 
-    A state's limits and masks are stored together, in one (6, d) table of bounds. A masked value is
-    a one-hot column whose upper bound is 0, so projecting and rounding a vector picks each
-    component's largest allowed column.
+    The action is stored as a vector of d numbers, in which the discrete parts are one-hot encoded.
+    A state's limits and masks are stored together, in the (6, d) array of bounds that
+    ``numerics.projection`` describes. A mask forbids a value by setting the upper bound of its
+    one-hot entry to 0. Projecting a vector onto the bounds and rounding it therefore picks, for
+    each discrete component, the allowed value with the largest entry.
 
     Attributes:
         listed_parts: The actions of the discrete parts alone, without the ``Quantities``.
@@ -173,7 +175,10 @@ class AmountsWithChoices(AmountsInParts):
         return self._mask(tables, flags[:, self.listed_parts.native_numbers])
 
     def _mask(self, tables: Floats, flags: Bools) -> Floats:
-        """Write the discrete parts' masks into the bounds ``tables``, and return the tables."""
+        """Apply the masks ``flags`` to the (n, 6, d) bounds in ``tables``, and return ``tables``.
+
+        The one-hot entry of a discrete value gets the upper bound 1 if it is allowed, and 0 if not.
+        """
         tables[:, HIGH, self._columns] = self.listed_parts.without_dead_ends(flags)
         return tables
 

@@ -39,9 +39,10 @@ class Choices(Components):
         return parts if isinstance(self.space, gym.spaces.Dict) else tuple(parts.values())
 
     def largest(self, table: Floats) -> dict[Any, Values]:
-        """Choose the value with the largest entry in each component's columns of ``table``.
+        """Decode (n, columns) scores into discrete actions, by an argmax for each component.
 
-        Returns a batch of values for each discrete part, by the part's key or position.
+        ``table`` has a column for each value of each discrete component. The result holds a batch
+        of values for each discrete part, by the part's key or position.
         """
         digits = self.padded(table, -np.inf).argmax(axis=1).reshape(-1, len(self.sizes))
         values = self.stack(self.starts + digits)
@@ -62,7 +63,7 @@ class Choices(Components):
         return np.ones((count, len(self)), bool) if flags is None else flags
 
     def without_dead_ends(self, flags: Bools) -> Bools:
-        """Allow every value of a component in which ``flags`` allow none."""
+        """Return the masks ``flags``, with all values allowed in any component that had none."""
         is_open = np.logical_or.reduceat(flags, self.starts, axis=1)
         return flags | ~is_open.repeat(self.sizes, axis=1)
 

@@ -49,7 +49,10 @@ _REFUSALS = {
 
 
 class QuantityActions(NumberedActions):
-    """Actions that are amounts, enumerated or not, which the user restricts with ``Limit``s.
+    """The base class for actions that are vectors of amounts, such as order quantities.
+
+    The user restricts such actions with ``Limit``s. A subclass may or may not enumerate all the
+    possible vectors.
 
     Attributes:
         layout: The columns of an action's vector. Its ``low``, ``high``, ``integer``, ``choices``
@@ -109,7 +112,7 @@ class QuantityActions(NumberedActions):
         return np.frombuffer(rows, self.unlimited.dtype).reshape(-1, *self.unlimited.shape[1:])
 
     def within_masks(self, actions: Values, masks: Array | None) -> Values:
-        """Return ``actions`` unchanged. For amounts, ``checked`` is what enforces the limits."""
+        """Return ``actions`` unchanged. The method ``checked`` enforces the limits on amounts."""
         return actions
 
     def within_mask(self, action: object, mask: object) -> object:
