@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-# The seconds before the first line.
+# The seconds before the first progress message is printed.
 _QUIET = 2.0
-# The seconds between two lines.
+# The seconds between two progress messages.
 _INTERVAL = 2.0
 _status: ContextVar[list[str] | None] = ContextVar("status", default=None)
 

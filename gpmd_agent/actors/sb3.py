@@ -27,7 +27,8 @@ class SB3Actor(Actor):
         self.model = model
         self.deterministic = deterministic
         self._takes_masks = "action_masks" in inspect.signature(model.predict).parameters
-        # False if the source is an MDP model or a log, which have labels but no action space.
+        # False if the policy is run on a tabular MDP or on a log. Those have a list of action
+        # labels, but no Gymnasium action space.
         self._has_space = False
         self._states: dict[int, Any] = {}  # The recurrent state of each sub-environment.
 
@@ -80,8 +81,11 @@ class SB3Actor(Actor):
 def normalizers_of(model: Any) -> list[Any] | None:
     """The ``VecNormalize`` wrappers that a model was trained under, or None for raw observations.
 
-    The list is empty if the model was loaded without them. An object that only imitates a model
-    also gets an empty list, so it sees what Stable-Baselines3's ``evaluate_policy`` would show it.
+    The list is empty if the model was trained under such wrappers but loaded without them. The
+    caller then uses the wrappers of the environment that the model is run in.
+
+    An object that has a ``predict`` but is not a Stable-Baselines3 model also gets an empty list.
+    It thus gets the same observations as it would from Stable-Baselines3's ``evaluate_policy``.
     """
     if getattr(model, "get_vec_normalize_env", lambda: None)() is not None:
         return observation_normalizers(model.get_vec_normalize_env()) or None

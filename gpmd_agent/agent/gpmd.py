@@ -186,7 +186,8 @@ class GPMD(Predictor):
                 raise ValueError(
                     "the long-run average has no gamma; give either average=True or gamma"
                 )
-            gamma = DEFAULT_GAMMA  # The evaluator replaces it by its own long_run_gamma.
+            # This γ is a placeholder, which the evaluator replaces with its ``long_run_gamma``.
+            gamma = DEFAULT_GAMMA
         model = model_behind(env)
         if gamma is None:
             gamma = own_discount(model, DEFAULT_GAMMA)
@@ -306,9 +307,9 @@ class GPMD(Predictor):
         with watching_for_durations(self._asks_about_durations):
             self.stop_reason = Training(learner, limits, observers).run(self._learning_env)
         if seconds is not None and self.stop_reason == "timesteps":
-            # A run may leave a few of its planned steps unspent. They are added to num_timesteps
-            # anyway, because a user who passes that number as total_timesteps repeats the run only
-            # if it equals the planned limit.
+            # With ``seconds``, the call plans a limit on its steps, and may stop a few steps short
+            # of it. Those steps are added to num_timesteps anyway. The user can then pass
+            # num_timesteps as total_timesteps, which gives the same limit and so repeats the run.
             learner.origin -= int(end - learner.counter.steps)
         ran_out = self.stop_reason in ("timesteps", "iterations", "seconds")
         for doubt, category in doubts(learner):
@@ -491,7 +492,11 @@ class GPMD(Predictor):
 
     @property
     def xi(self) -> Floats:
-        """(S, A): the paper's dual variable ξ, with each row's maximum subtracted."""
+        """(S, A): mirror descent's dual variable ξ, with each row's maximum subtracted.
+
+        ξ accumulates the estimates of Q by the update ξ ← (ξ + ηQ̂)/(1 + ητ). In each state, the
+        policy is the distribution p that maximizes ⟨ξ, p⟩ − h(p), where h is the regularizer.
+        """
         problem = self._table().problem
         dual = self._learner.iterate.dual
         q = padded(dual.q.table, problem.oracle.shape[0])
@@ -530,7 +535,11 @@ class GPMD(Predictor):
 
     @property
     def budgets(self) -> list[Budget]:
-        """The budgets, each with ``states`` and ``actions`` as the labels of its cost table."""
+        """The agent's budgets.
+
+        A cost table that had no labels of its own is labelled with the agent's ``states`` and
+        ``actions``, so that it stays correct in a model that lists them in another order.
+        """
         return tied(self._learner.settings.budgets, self._learner.problem.axes)
 
     @property
@@ -718,7 +727,11 @@ class GPMD(Predictor):
         self._show(shown)
 
     def _show(self, axes: Axes | None) -> None:
-        """Make ``predict`` number states and actions by ``axes``, or as the agent does if None."""
+        """Set the order of the state and action indices that ``predict`` takes and returns.
+
+        The indices follow the labels in ``axes``. If ``axes`` is None, they follow the agent's own
+        ``states`` and ``actions``.
+        """
         sampler = ActionSampler(None, axes)
         sampler.random = self._action_sampler.random
         self._action_sampler = sampler
@@ -737,7 +750,7 @@ class GPMD(Predictor):
         self.stop_reason = None
         self._run_logger: sb3.RunLogger | None = None
         # The environment to learn in. It is ``env``, but with its states and actions in the order
-        # of the agent's tables.
+        # of the agent's ``states`` and ``actions``.
         self._learning_env = env
 
     def _remake_env(self) -> None:
@@ -775,7 +788,7 @@ class GPMD(Predictor):
 
 
 def model_of(agent: GPMD) -> TabularMDP:
-    """Return the model of the agent's environment, in the order of the agent's own tables.
+    """Return the environment's model, ordered like ``agent.states`` and ``agent.actions``.
 
     If the learner already holds the model, it is returned without being verified again.
     """

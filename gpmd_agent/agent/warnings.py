@@ -123,11 +123,12 @@ def wasted_budget(learner: Learner) -> str | None:
 
 
 def misjudged_value(learner: Learner) -> str | None:
-    """Warn if the network's estimate of the value is far from what the confirming runs earned.
+    """Warn if the network's estimate of the value is far from what the policy really earned.
 
-    A network that is wrong about the value is probably wrong about the actions too. With budgets
-    the check is skipped, because the network's value is for other Lagrange multipliers than the
-    ones that were finally chosen.
+    The policy's earnings are measured on the fresh runs at the end of ``learn``. A network that is
+    wrong about the value is probably wrong about the actions too. With budgets the check is
+    skipped, because the network's value is for other Lagrange multipliers than the ones that were
+    finally chosen.
     """
     confirmed = learner.confirmed
     if confirmed is None or learner.settings.budgets or learner.settings.average:
@@ -145,7 +146,7 @@ def misjudged_value(learner: Learner) -> str | None:
 
 def much_left(learner: Learner) -> str | None:
     confirmed = learner.confirmed
-    # With budgets, an improvement of the reward may be ruled out by its cost.
+    # An agent with budgets gets no warning, because the actions that earn more may exceed a budget.
     if confirmed is None or learner.settings.budgets:
         return None
     gain = learner.history[-1].get("least_improvement") or 0.0

@@ -24,8 +24,8 @@ from gpmd_envs.files.writing import replacing, write_records
 from gpmd_envs.play.wrappers import follows_its_table
 from gpmd_envs.progress import progress_lines, report_progress
 
-# The figure compares the requested tree with trees of fewer leaves. The search for each smaller
-# tree gets this share of the requested tree's limit on steps.
+# The command plots the value of the requested tree beside those of trees with fewer leaves. The
+# search for each smaller tree gets this share of the requested tree's limit on steps.
 _SMALLER = 0.2
 
 

@@ -101,10 +101,11 @@ class RunOutput:
         self._record = {"format": 1, "command": command, "inputs": described, **more}
 
     def checkpoint(self) -> None:
-        """Store ``run.json``, and the draft's agent if there is one, so that ``--resume`` works.
+        """Store ``run.json``, and the agent's file if there is one, so that ``--resume`` works.
 
-        If ``folder`` still holds an earlier run, these files go into ``pending``, which leaves the
-        earlier run intact.
+        The agent's file is taken from ``draft``, the folder into which new files are written. If
+        ``folder`` still holds an earlier run, both files go into the folder ``pending``, which
+        leaves the earlier run intact.
         """
         if not self.holds_another_run:
             self._publish()
@@ -119,7 +120,10 @@ class RunOutput:
         write_json(self.pending / RECORD, self._record)
 
     def commit(self) -> None:
-        """Move the draft's files into ``folder`` as the finished run, and drop ``pending``."""
+        """Move the finished run's files from ``draft`` into ``folder``.
+
+        Any checkpoint that waits in the folder ``pending`` is deleted.
+        """
         self._publish()
         shutil.rmtree(self.pending, ignore_errors=True)
 
@@ -137,10 +141,10 @@ class RunOutput:
             (self.folder / RECORD).unlink(missing_ok=True)
 
     def _keep_baseline(self) -> None:
-        """Store the draft's copy of the baseline policy beside the checkpoint in ``pending``.
+        """Copy the baseline policy's file from the folder ``draft`` to the checkpoint's folder.
 
-        If an earlier training run left its own baseline in ``pending``, that file is replaced or
-        removed.
+        The checkpoint's folder is ``pending``. If an earlier training run left its own baseline
+        there, that file is replaced or removed.
         """
         copy = self.draft / BASELINE
         if copy.exists():

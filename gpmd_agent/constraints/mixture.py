@@ -108,10 +108,10 @@ def safest_mixture(excesses: Floats) -> Mixture:
         The weights, and multipliers that add up to 1. A new option can lower the largest excess
         only if its excesses, weighted by those multipliers, are below the largest excess.
     """
-    # The largest excess is a free variable that is subtracted from every cost and from the value.
-    # ``best_mixture`` has no free variables, so the variable is written as a second group, which
-    # mixes a lower and an upper bound on it. Both groups need the same number of options, and at
-    # least two, so every option is repeated twice.
+    # The linear program minimizes a variable t, subject to every budget's excess minus t being at
+    # most 0. ``best_mixture`` has no variables other than the weights of options, so t is written
+    # as a second group of options, which mixes a lower and an upper bound on t. Both groups need
+    # the same number of options, and at least two, so every option is listed twice.
     options, budgets = excesses.shape
     bounds = np.repeat([excesses.min(axis=0).max() - 1.0, excesses.max() + 1.0], options)
     found = best_mixture(

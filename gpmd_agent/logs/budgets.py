@@ -18,7 +18,8 @@ from gpmd_agent.qfunctions.network import lagrangian
 from gpmd_agent.runs.judging import AIMING_MARGIN
 from gpmd_envs.numerics.arrays import Floats, Ints
 
-# If the log cannot estimate a cost reliably, the safety margin is at most this share of the limit.
+# The fit aims for a cost that is a safety margin below the budget's limit. If the log cannot
+# estimate the cost reliably, that margin is at most this share of the limit.
 _MOST_MARGIN = 0.2
 # The search tries Lagrange multipliers up to this factor below and above the ratio of a typical
 # reward to a typical cost.
@@ -35,7 +36,9 @@ class Units(NamedTuple):
 
     offsets: Floats
     scales: Floats
-    cost_scale: Floats  # The discounted cost that corresponds to one unit of the budget's cost.
+    # For each budget, the discounted sum of costs that corresponds to one unit of its limit. It
+    # converts the budget's Lagrange multiplier into a price for each unit of the limit.
+    cost_scale: Floats
 
     @classmethod
     def of(cls, steps: LoggedSteps, objective: Objective, episodes: int) -> "Units":

@@ -15,10 +15,12 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 # A fixed time limit is inferred if the longest episodes all end at the same step, and if the
 # probability that their states and actions alone would end them all there is below this.
 _COINCIDENCE = 1e-6
-# Endings depend on the step number if the test statistic exceeds this many standard errors.
+# The probability that an episode ends is taken to depend on the step number if the test statistic
+# for that dependence exceeds this many standard errors.
 _CLEAR = 5.0
-# This many standard errors suggest that endings depend on the state or the action. The threshold is
-# lower, because overlooking that dependence is the worse mistake.
+# The probability that an episode ends is taken to depend on the state or the action from this many
+# standard errors on. The threshold is lower than _CLEAR, which is for a dependence on the step
+# number, because overlooking a dependence on the state or the action is the worse mistake.
 _SUSPECT = 2.5
 
 

@@ -17,7 +17,10 @@ _TIE = 1e-9
 
 
 def best_listed(policy: OraclePolicy, inputs: Value, limits: PartLimits) -> Value:
-    """Return the amounts of the enumerated action that has the highest Q within the limits.
+    """Add graph nodes that choose the action with the highest Q within the limits.
+
+    An action is a vector of integer amounts, and all possible vectors are enumerated as discrete
+    actions. The result is the chosen vector.
 
     Under a budget, the policy may be a mixture of several greedy policies. The graph then draws one
     of those policies at random for each observation, as ``predict`` does, because the likeliest one

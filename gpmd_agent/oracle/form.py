@@ -16,15 +16,20 @@ TINY = 1e-300
 
 
 class Form(NamedTuple):
-    """``Terms`` as plain arrays. Each table has one row for each state, or a single shared row."""
+    """A regularizer's coefficients, from ``Terms``, as plain arrays for the compiled kernels.
+
+    The regularizer is the sum of a linear cost, J entropy terms and K log barriers, on action
+    probabilities between ``lower`` and ``upper``. An axis of length ``rows`` has one row for each
+    state, or a single row that all states share. ``cost``, ``lower`` and ``upper`` are (rows, A).
+    """
 
     cost: Floats
     lower: Floats
     upper: Floats
-    exponents: Floats  # (J,)
-    weights: Floats  # (rows, J)
-    caps: Floats  # (K, rows, A)
-    cap_weights: Floats  # (K,)
+    exponents: Floats  # (J,) The Tsallis exponent q of each entropy term. Shannon has q = 1.
+    weights: Floats  # (rows, J) The weight of each entropy term.
+    caps: Floats  # (K, rows, A) Each log barrier's caps on the action probabilities.
+    cap_weights: Floats  # (K,) The weight of each log barrier.
 
     @classmethod
     def of(cls, terms: Terms, actions: int) -> "Form":
@@ -54,7 +59,7 @@ class Form(NamedTuple):
 
 
 def penalties(form: Form, policy: Floats) -> Floats:
-    """Return h(π(s)) for each state."""
+    """Return the regularizer's penalty h(π(s)) for each state s."""
     out = np.zeros(len(policy))
     if form.exponents.size or form.cap_weights.size or np.count_nonzero(form.cost):
         policy = np.ascontiguousarray(policy)
@@ -68,7 +73,7 @@ def penalties(form: Form, policy: Floats) -> Floats:
 
 @non_allocating
 def write_penalties(form: Form, first: int, policy: Floats, out: Floats) -> None:
-    """Set ``out[i]`` to h at ``policy[i]`` in state ``first + i``."""
+    """Set ``out[i]`` to the regularizer's penalty for ``policy[i]`` in state ``first + i``."""
     states, actions = policy.shape
     for i in range(states):
         total = 0.0

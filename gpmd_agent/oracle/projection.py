@@ -14,9 +14,12 @@ from gpmd_envs.spaces.limits import Limits
 
 @dataclass(frozen=True)
 class ProjectionOracle:
-    """argmax ⟨ξ, a⟩ − ½‖a‖² within each state's limits.
+    """Solves the policy update for actions that are vectors of d amounts, such as order sizes.
 
-    It has the methods of ``Oracle``, with (n, d) amounts in the place of probabilities.
+    For a vector of scores ξ, the update is the action a that maximizes ⟨ξ, a⟩ − ½‖a‖² within the
+    state's limits. That is the Euclidean projection of ξ onto the allowed amounts.
+
+    The class has the methods of ``Oracle``, with (n, d) amounts in the place of probabilities.
     """
 
     limits: Limits

@@ -116,9 +116,10 @@ def tied_like(budgets: Sequence[Budget], own: Sequence[Budget]) -> list[Budget]:
 
 
 def same_sums(budgets: Sequence[Budget], own: Sequence[Budget]) -> bool:
-    """Whether ``budgets`` have the same costs and ``per`` as a policy's ``own`` budgets.
+    """Whether ``budgets`` measure the same quantities as a policy's ``own`` budgets.
 
-    The limits may differ.
+    Each budget must have the same cost, and sum it in the same way (``per``). The limits may
+    differ.
     """
     return len(budgets) == len(own) and all(
         budget.per == each.per and _is_same_cost(budget.cost, each)

@@ -47,8 +47,9 @@ class ModelProblem(TabularProblem):
         spaces = spaces or Spaces.of_labels(mdp.states, mdp.actions)
         super().__init__(spaces, objective, mdp.available, mdp.terminal)
         self.gamma = gamma
-        # A KL penalty's reference policy may give no action any probability in a state that leads
-        # to no more reward. Such a state is made terminal.
+        # ``blank`` flags the states in which a KL penalty's reference policy is zero for every
+        # action, so that no action can be taken there. If no more reward can be reached from such a
+        # state, the state is made terminal.
         if self.terms.blank.any():
             mdp = ending_where_spent(mdp, self.terms.at(self.states).blank[:, 0])
             self.terminal = mdp.terminal
@@ -83,7 +84,8 @@ class ModelProblem(TabularProblem):
     ) -> "ModelProblem":
         """Return a copy of the problem with another objective on the same states.
 
-        ``terms`` must have the same hard rules as the present oracle.
+        ``terms`` holds the coefficients of the new regularizer. Its bounds on the action
+        probabilities must be the same as those of this problem's regularizer.
         """
         other = copy(self)
         other.rewards = rewards
@@ -98,7 +100,11 @@ class ModelProblem(TabularProblem):
 
 
 class DetachedProblem(TabularProblem):
-    """A ``ModelProblem`` as it is loaded: files hold a checksum of the model, not the model."""
+    """A ``ModelProblem`` that was loaded from a file, and does not have its model yet.
+
+    A saved file holds only a checksum of the model. ``attached`` takes the model from an
+    environment, and compares it with that checksum.
+    """
 
     tag = ModelProblem.tag
     ready = False
@@ -120,7 +126,11 @@ class DetachedProblem(TabularProblem):
 
 
 def _in_equal_steps(model: Model, objective: Objective) -> tuple[Model, float]:
-    """Return a model and a constant discount per step that give the values of ``objective``."""
+    """Return a model and a constant discount per step that give the values of ``objective``.
+
+    If the objective discounts by the steps' durations, the discount differs between steps. The
+    model is then converted into an equivalent model in which every step has the same discount.
+    """
     if objective.duration is None:
         return model, objective.gamma
     if model.durations is None:

@@ -88,7 +88,7 @@ class RowProblem(NetworkProblem):
         """Make a batch from columns whose cells ``as_seen`` has already converted."""
 
     def rules_at(self, n: int, seen: Callable[[], list[Any]], masks: Bools | None = None) -> Oracle:
-        """Return an oracle with the user's rules in n rows.
+        """Return the policy update's solver for n rows of the table, under the user's rules.
 
         ``seen`` returns the rows' observations. It is only called if a user's function or
         regularizer needs them.
@@ -167,6 +167,7 @@ def within_support(
     lifted = impossible_rows(narrowed, rules.shape[1])[:, None]
     terms = replace(terms, upper=np.where(lifted, terms.upper, narrowed.upper))
     if not (objective.regularizer and objective.regularizer.has_penalty):
-        # The terms already have entropy as the mirror map, and this cost turns it into the KL.
+        # With no penalty from the user, ``terms`` already holds the negative entropy Σ p·log p as
+        # the mirror map. Adding the cost −log(behaviour) turns it into KL(p ‖ behaviour).
         terms += Terms(cost=-np.log(np.maximum(behaviour, LEAST_CHANCE), dtype=float))
     return rules.with_terms(terms)

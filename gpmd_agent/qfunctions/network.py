@@ -26,8 +26,9 @@ if TYPE_CHECKING:
     from gpmd_agent.qfunctions.module import DuelingModule
 
 Weights = NDArray[np.float32]
-# A temperature below this share of the normalization scale of the reward's Q is treated as zero,
-# because single precision cannot resolve it.
+# The network's outputs are multiplied by a scale to give Q in reward units. A policy's temperature
+# below this share of that scale is treated as zero, because the outputs are in single precision and
+# cannot resolve such small differences in Q.
 _NEGLIGIBLE = 1e-8
 
 
@@ -65,7 +66,8 @@ class QNetwork:
         self._hidden = hidden
         self._seed = seed
         self._own = _own_backend(problem, hidden, self.heads, value_scale)
-        # Whether the weights can be converted to another normalization.
+        # Whether the weights can be adjusted to new scales for the inputs and the outputs, so that
+        # the network still computes the same Q.
         self.convertible = self._features is None and self._own.rescalable
         self.has_features = not (self._features is None or isinstance(features, Absent))
         # What was saved of the user's features module. It is kept so that an agent that was loaded
@@ -76,7 +78,7 @@ class QNetwork:
             _ = self.module
 
     def fit_inputs(self) -> None:
-        """Build the untrained network again, after the problem has added inputs."""
+        """Rebuild the untrained network for a wider input, after one-hot inputs were added."""
         self._own = _own_backend(self.problem, self._hidden, self.heads, self.value_scale)
         self.normalization = Normalization(units=np.zeros(self.heads))
         vars(self).pop("initial_weights", None)
@@ -224,7 +226,8 @@ class NetworkQ(QFunction):
     ) -> OraclePolicy:
         inputs, oracle = problem.recent
         if temperature < _NEGLIGIBLE * self.network.normalization.units[0]:
-            temperature = 0.0  # The oracle is then several times as fast.
+            # The policy update is several times as fast at a temperature of zero.
+            temperature = 0.0
         choice = choice or oracle.maximize(self(inputs), temperature, tolerance)
         return OraclePolicy(problem, choice, self, temperature, tolerance)
 

@@ -65,8 +65,8 @@ class Finder:
                 if place is not None:
                     return place
         else:
-            # These labels may be too many to convert to text. Each of them is a Python literal, so
-            # the text is parsed and looked up instead.
+            # The labels here are the values of a space, and may be too many to convert to text.
+            # Each of them is a Python literal, so the file's text is parsed and looked up instead.
             with suppress(ValueError, SyntaxError):
                 return self.labels.index(ast.literal_eval(text))
         raise ValueError(
@@ -217,10 +217,10 @@ def read_rules(
 
 
 def avoided_in(source: object, reading: Reading) -> list[str]:
-    """Return the states to avoid, as text.
+    """Return the text of each state that a rules file marks in its ``avoid`` column.
 
-    The texts are looked up later in the model of ``Avoid``, because that model may have states that
-    the environment or the log does not show.
+    The texts are not matched to states here. They are looked up later in the MDP that the ``Avoid``
+    rule is given, because that MDP may have states that the environment or the log does not show.
     """
     return [
         _text(rows["state"][row])

@@ -9,20 +9,23 @@ import numpy as np
 from gpmd_agent.problems.criterion import Criterion
 from gpmd_envs.numerics.arrays import Ints
 
-# Without a step limit, a discounted run ends once its cumulative discount is this small.
+# A run is one simulated trajectory on which a policy is evaluated. If the total number of steps for
+# all runs is not limited, a discounted run ends once its cumulative discount γ^t is this small.
 NEGLIGIBLE_DISCOUNT = 1e-5
-# With a step limit, a discounted run ends at a cumulative discount within this range, and the rest
-# of its sum is extrapolated.
+# If the total number of steps for all runs is limited, a discounted run ends at a cumulative
+# discount γ^t within this range, and the rest of its discounted sum is extrapolated.
 LIMITED_DISCOUNTS = 0.14, 1e-3
-# With a step limit, runs are shortened so that about this many fit.
+# If the total number of steps is limited, runs are shortened so that about this many fit into it.
 _SEVERAL_RUNS = 8
-# The length of a run for a long-run average, if there is no step limit.
+# The steps in a run that measures a long-run average, if the total number of steps is not limited.
 _AVERAGED_STEPS = 5000
-# The range of run lengths for a long-run average, if there is a step limit.
+# The fewest and the most steps in a run that measures a long-run average, if the total number of
+# steps for all runs is limited.
 _LIMITED_AVERAGED_STEPS = 200, 1000
 # After this many steps, an episode that has no time limit is taken never to end.
 _LONGEST_EPISODE = 10_000
-# The most steps of a run that is discounted by time, if the steps' durations are not yet known.
+# The most steps of a run in which each step is discounted by γ^duration. It applies while the mean
+# duration is unknown, since the number of steps that the run needs cannot be computed then.
 _MOST_TIMED_STEPS = 100_000
 # The burn-in of a long-run average is a share of the run's length within this range.
 _BURN_IN = 0.2, 0.4
@@ -32,8 +35,12 @@ _BURN_IN = 0.2, 0.4
 class RunPlan:
     """How long the runs of a policy are, and how their rewards and costs are summed.
 
+    A run is one simulated trajectory on which the policy is evaluated.
+
     Attributes:
-        criteria: How the reward is summed, and then how each budget's cost is.
+        criteria: How each quantity is summed over a run: with a discount, as an episode's total, or
+            as a long-run average. The first entry is for the reward, and the others are for the
+            budgets' costs.
         length: The most steps of a run.
         time_limit: The steps after which the environment or simulator truncates an episode, or
             infinity.
@@ -54,7 +61,11 @@ class RunPlan:
         return not all(criterion.by_episode for criterion in self.criteria)
 
     def last_step(self, criterion: Criterion) -> float:
-        """The number of steps after which a sum is complete by definition, or infinity."""
+        """Return the number of steps after which ``criterion`` stops summing, or infinity.
+
+        A sum stops at the criterion's ``max_steps``. An episode's undiscounted total also stops at
+        the time limit. A long-run average never stops.
+        """
         if criterion.average:
             return math.inf
         return min(

@@ -184,19 +184,20 @@ class Player:
 
         The list is empty if the step limit comes before the runs are complete.
 
-        The random numbers that a run gets from a simulator depend on its position in the batch. So
-        a run that has ended is restarted and ignored, which keeps the other runs in their
-        positions. During learning, steps are limited, so a run leaves the batch once it has ended
-        for every actor.
+        All actors should get the same random numbers, but the numbers that a run gets from a
+        simulator depend on the run's position in the batch. So a run that has ended stays in the
+        batch, where it is restarted and its further steps are ignored. During learning, those steps
+        would count towards the step limit, so a run is removed once it has ended for every actor.
 
         Args:
-            simulations: For each actor, a simulation that gives masks in the actor's layout.
+            simulations: For each actor, a simulation whose action masks have the form that the
+                actor takes.
             actors: The policies.
             count: The number of runs.
             seed: The seed from which all random numbers are derived.
-            blocks: The number of times that each batch holds the ``count`` runs, end to end. The
-                blocks get the same averaging windows, and always keep the same runs. This method
-                treats all blocks alike, so any difference between them must come from the
+            blocks: The number of copies of the ``count`` runs in each batch, one after another. All
+                copies of a run are averaged over the same steps, and leave the batch together. This
+                method treats all copies alike, so any difference between them must come from the
                 simulation or the actor.
         """
         counter = self._counter

@@ -48,7 +48,8 @@ from gpmd_envs.spaces.index import part_sizes
 @dataclass(frozen=True, eq=False)
 class TreePolicy(OraclePolicy):
     root: Node
-    columns_of: Callable[[Array], Floats]  # Maps a batch's inputs to the columns that are tested.
+    # Maps a batch's inputs to the matrix of the features on which the tree's nodes split.
+    columns_of: Callable[[Array], Floats]
 
     def solved(self, batch: Batch, tolerance: float, q: Floats | None = None) -> Choice:
         p, scores = decisions(self.root, self.columns_of(batch.inputs))
@@ -84,7 +85,9 @@ class Domain(ABC):
         masked: Whether observations come with action masks that may forbid more than the rules do.
         mask_features: The names of the features that determine the action mask, if the tree has
             tests on them that ensure it never takes a masked action. Otherwise it is empty.
-        scorecard: The scorecard, or None. Its points are an extra column after the ``features``.
+        scorecard: An integer score that adds points for each of several conditions on the features,
+            or None. The tree can split on the score, which is an extra column after the
+            ``features``.
         action_names: The user's name for each action, or None if no names were given.
     """
 
@@ -98,7 +101,10 @@ class Domain(ABC):
 
     @property
     def columns(self) -> list[Feature]:
-        """The columns that a tree may test: the features, followed by any scorecard's points."""
+        """The columns that a tree may split on: the features, and then any scorecard's total.
+
+        A scorecard adds integer points for each of several conditions on the features.
+        """
         name = "points"
         taken = {feature.name for feature in self.features}
         while name in taken:
@@ -106,7 +112,7 @@ class Domain(ABC):
         return self.features + [Feature(name, ())] * bool(self.scorecard)
 
     def tests(self, root: Node) -> list[Test]:
-        """The tests of a tree and of its scorecard."""
+        """The conditions in the tree's splits, and those for which the scorecard adds points."""
         return [*tests_of(root), *(self.scorecard.tests if self.scorecard else ())]
 
     def tested(self, root: Node) -> dict[int, Feature]:
@@ -126,7 +132,10 @@ class Domain(ABC):
         return []
 
     def with_points(self, x: Floats) -> Floats:
-        """Append the scorecard's points to the feature matrix ``x``, if there is a scorecard."""
+        """Append the scorecard's total to the feature matrix ``x``, if there is a scorecard.
+
+        A scorecard adds integer points for each of several conditions on the features.
+        """
         return np.column_stack([x, self.scorecard.of(x)]) if self.scorecard else x
 
     @property
@@ -315,11 +324,11 @@ class RowDomain(Domain):
 
     Args:
         features: The entries of a row that the tree can test.
-        regularizer: The hard rules, if the teacher is a network.
+        regularizer: The hard rules, if the policy that the tree imitates is a network.
         widths: The number of entries in a cell of each column, by its heading.
         kinds: The type of each column, as ``kind_of`` returns it: numbers, labels or a date format.
         actions: The labels of the actions.
-        table_rules: The hard rules, if the teacher is a table.
+        table_rules: The hard rules, if the policy that the tree imitates is tabular.
 
     Attributes:
         spellings: For each column's heading, the ways in which the log writes that column's cells

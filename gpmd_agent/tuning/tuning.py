@@ -28,7 +28,8 @@ from gpmd_envs.play.env import model_behind
 from gpmd_envs.simulation.simulator import is_simulator
 from gpmd_envs.warnings import BudgetWarning
 
-# The default number of steps, and the default for a batched rule in a ``Simulator``.
+# The defaults for ``total_timesteps``. _BATCHED_STEPS applies if the user's rule takes batches of
+# observations and runs in a ``Simulator``, which is far faster.
 _STEPS = 1_000_000
 _BATCHED_STEPS = 10_000_000
 

@@ -11,7 +11,7 @@ from gpmd_envs.files.canonical import as_label, as_python
 from gpmd_envs.files.cells import label
 from gpmd_envs.numerics.arrays import Bools, Ints
 
-# The number of codes that are processed at a time.
+# A column of labels is stored as integer codes, which are scanned this many at a time.
 _PIECE = 1 << 20
 # A message lists at most this many pairs of labels that look alike.
 _SHOWN = 10
@@ -98,7 +98,7 @@ class NamedLabels:
         self._by_spelling = {loose_spelling(x): x for x in self._labels if _has_text(x)}
 
     def __bool__(self) -> bool:
-        """Whether any label could be misspelled."""
+        """Whether any label contains text, since only such a label can be misspelled."""
         return bool(self._by_spelling)
 
     def check(self, value: object) -> None:

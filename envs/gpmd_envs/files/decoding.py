@@ -103,7 +103,10 @@ def _sample(path: Path) -> bytes:
 
 
 def _is_plain(content: bytes) -> bool:
-    """Whether ``content`` is ASCII with no zero byte, which signals UTF-16, UTF-32 or binary."""
+    """Whether ``content`` is ASCII and has no zero byte.
+
+    A zero byte is a sign of UTF-16, UTF-32 or binary data.
+    """
     return content.isascii() and b"\0" not in content
 
 

@@ -26,10 +26,10 @@ _LONGEST_LINE = 50_000_000
 
 
 def is_matrix(source: object, reading: Reading) -> bool:
-    """Whether ``source`` is a file that holds a bare matrix of transition probabilities.
+    """Whether ``source`` is a file that holds only a matrix of transition probabilities.
 
-    Any .npy file counts. In a text file, each of the first rows must be a probability distribution
-    or all zeros, and contain no labels.
+    Any .npy file counts. In a text file, only the first few rows are checked. Each of them must be
+    a probability distribution or all zeros, and contain no labels.
     """
     if not isinstance(source, str | os.PathLike):
         return False

@@ -49,16 +49,19 @@ class TableRows:
         return ValueError(f"{str(self.lines[row]).join(self.where.rsplit('{}', 1))}: {message}")
 
     def numbers(self, role: str, blank: float | None = None, name: str | None = None) -> Floats:
-        """Return a role's column as finite numbers.
+        """Return the column that holds ``role``, such as "reward", as finite numbers.
 
-        An empty cell becomes ``blank``, or raises an error if ``blank`` is None. ``name`` replaces
-        the role's name in errors.
+        An empty cell becomes ``blank``, or raises an error if ``blank`` is None. Errors call the
+        column ``name``, or else ``role``.
         """
         column = self[role] if role in self.parts else [""] * len(self)
         return self.as_numbers(name or role, _flat(column), blank)
 
     def numbers_or_missing(self, role: str) -> Floats:
-        """Return a role's column as numbers, with NaN for an empty cell, ``NA`` and the like."""
+        """Return the column that holds ``role``, such as "reward", as numbers.
+
+        An empty cell, ``NA`` and the like become NaN.
+        """
         with suppress(ValueError):
             return self.numbers(role, np.nan)
         cells = ["" if text_of(x).strip().lower() in _NO_NUMBER else x for x in _flat(self[role])]

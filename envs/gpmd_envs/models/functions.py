@@ -34,7 +34,10 @@ def from_function(
 
 
 def from_toy_text(P: Mapping[Any, Any]) -> Arguments:
-    """Read a table in which ``P[state][action]`` lists outcomes. It has no start distribution."""
+    """Read the table ``P`` of a Gymnasium toy-text environment, such as FrozenLake.
+
+    ``P[state][action]`` lists the outcomes of a step. The table has no start distribution.
+    """
 
     def actions(state: Hashable) -> Iterable[Hashable]:
         choices = P.get(state, ())

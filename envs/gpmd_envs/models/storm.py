@@ -154,7 +154,10 @@ def _check_kind(model: Any) -> None:
 
 
 def _operator(formula: object) -> Any:
-    """Return the operator formula from a property, a list of one property, a formula or text."""
+    """Return the user's Storm query as a probability (P), reward (R) or time (T) formula.
+
+    ``formula`` may be a stormpy property, a list of one property, a stormpy formula or text.
+    """
     import stormpy
     from stormpy import logic
 

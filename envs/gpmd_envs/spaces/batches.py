@@ -12,7 +12,8 @@ import numpy as np
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
-# A batch of observations or actions, in the layout above. Its type depends on the user's space.
+# A batch of observations or actions: an array with a row for each value, or for a ``Tuple`` or
+# ``Dict`` space, a tuple or dict of such arrays.
 Values = Any
 
 

@@ -213,7 +213,10 @@ def _shaped(value: object, shape: tuple[int, ...]) -> Array:
 
 
 class _Product:
-    """A ``Tuple`` or a ``Dict``. Its key is the tuple of its parts' keys."""
+    """The codec for a ``Tuple`` or a ``Dict`` space.
+
+    A value's key, which is a hashable copy of the value, is the tuple of its parts' keys.
+    """
 
     def __init__(self, parts: dict[Any, Any], named: bool) -> None:
         self.parts = parts

@@ -16,7 +16,11 @@ _LISTED = spaces.Discrete, spaces.MultiDiscrete, spaces.MultiBinary
 
 
 class AmountPart(NamedTuple):
-    """Where one ``Quantities`` is in the action and in its vector."""
+    """The location of one ``Quantities``, a part of the action that is a vector of amounts.
+
+    ``key`` locates the part in the action space. ``columns`` locates it in the flat vector that
+    holds all parts of the action.
+    """
 
     # The key in a ``Dict``, the position in a ``Tuple``, or None if the ``Quantities`` is the
     # entire action space.

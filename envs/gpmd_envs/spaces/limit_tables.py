@@ -43,7 +43,10 @@ def is_limits(value: object) -> bool:
 
 
 def tables_of(given: Any, layout: Layout, n: int, naming: Naming) -> tuple[Floats, list[Sum]]:
-    """Return the (n, 6, d) tables of ``numerics.projection`` for n states, and the bounded sums.
+    """Convert the ``Limit``s in ``given`` into an (n, 6, d) array, and list the sums they bound.
+
+    Each of the n states gets a (6, d) table, which holds the bounds on the action's d amounts and
+    on sums of those amounts. The module ``numerics.projection`` describes the six rows.
 
     If the action has discrete components, they are the first sums in each table, because the
     one-hot columns of each component must add up to 1.
@@ -156,7 +159,10 @@ class _Builder:
     def _group(
         self, limit: Limit, key: tuple[int, ...], index: slice | list[int], weights: Floats | None
     ) -> int:
-        """Return the index of the sum over the columns ``key``, and add the sum if it is new."""
+        """Return the index of the bounded sum of the action's columns ``key``.
+
+        If no earlier ``Limit`` has bounded that sum, the sum is first entered in the tables.
+        """
         if key in self.groups:
             if (self.tables[:, WEIGHT, index] == (1.0 if weights is None else weights)).all():
                 return self.groups[key]
@@ -189,7 +195,11 @@ class _Builder:
         )
 
     def _bound(self, limit: Limit, bound: Floats, count: int) -> Floats:
-        """A bound as an array that broadcasts to (n, 1), or for "each" to (n, count)."""
+        """Return one bound of ``limit`` as an array that broadcasts to (n, 1), for n states.
+
+        ``Limit("each", ...)`` bounds each of its ``count`` amounts separately, so its array
+        broadcasts to (n, count) instead.
+        """
         n = self.n
         is_each = limit.columns == EACH
         if is_each and bound.shape == (n,) and n == count > 1:

@@ -27,7 +27,9 @@ _VALIDATION = 32
 _MOST_ROUNDS = 100
 # The decay of Retrace's traces.
 _LAMBDA = 0.9
-_ODDS = 1.0  # The weight of a new estimate in the dual, relative to all earlier estimates together.
+# Mirror descent's dual variable is a running average of the estimates of Q. This is the weight of a
+# new estimate in that average, relative to all earlier estimates together.
+_ODDS = 1.0
 # In behaviour cloning, the loss on a logged propensity has this weight, relative to the loss on the
 # logged action.
 _PROPENSITY_WEIGHT = 4.0
@@ -57,7 +59,10 @@ def cloned(settings: Network, sampler: LogSampler) -> tuple[QNetwork, Weights]:
         regression.minimize(sampler.inputs.at(steps.state[rows]), _slope, data(rows), size, rate)
 
     def drawn(among: Ints, count: int) -> Ints:
-        """Draw rows by their sampling weights, since the log may have been sampled by outcome."""
+        """Draw ``count`` rows from ``among``, in proportion to their sampling weights.
+
+        A log may keep episodes with some outcomes more often than others. The weights undo that.
+        """
         rows = sampler.draw(among, count)
         weights = steps.weights[rows]
         if steps.weight is None or not weights.any():
@@ -111,7 +116,10 @@ def centred(outputs: Floats, behaviour: Floats) -> Floats:
 
 
 def _q_slope(targets: Floats, actions: Ints, behaviour: Floats, outputs: Array) -> Array:
-    """The gradient, with respect to ``outputs``, of the squared error after ``centred``."""
+    """Return the gradient of Q's squared error with respect to the network's raw ``outputs``.
+
+    Q is ``centred(outputs, behaviour)``, and its error is measured at the logged ``actions``.
+    """
     rows = np.arange(len(actions))
     slope = np.zeros_like(outputs)
     errors = centred(outputs.copy(), behaviour)[rows, :, actions] - targets
@@ -159,7 +167,8 @@ class LogEstimator(NetworkEstimator):
         )
         self.errors = np.zeros(len(self.held_out.rows))
         rewards = sampler.steps.rewards
-        # Values are clipped to what can be earned, because the policy seeks out overestimates.
+        # Values are clipped to the range of returns that the logged rewards allow, because the
+        # policy prefers the actions whose Q is overestimated.
         self._limits = horizon * rewards.min(0, initial=0.0), horizon * rewards.max(0, initial=0.0)
 
     def default_eta(self, tau: float, precision: float) -> float:

@@ -17,18 +17,23 @@ class Windows(NamedTuple):
     """m windows of consecutive steps. An array of length n holds all their steps, end to end."""
 
     inputs: Floats  # (m, width) The first observation of each window.
-    rules: Floats  # (m, tables, A) The rules at the first observation.
+    # (m, tables, A) The regularizer's coefficients for each action at the first observation: the
+    # cost, the lower and the upper bound on the probability, and the cap of each log barrier.
+    rules: Floats
     actions: Ints  # (m, components) The action taken at the first observation.
-    lengths: Ints  # (m,)
-    rewards: Floats  # (n, heads) The reward, and then each budget's cost.
-    discounts: Floats  # (n,)
-    penalties: Floats  # (n,)
+    lengths: Ints  # (m,) The number of steps in each window.
+    rewards: Floats  # (n, 1 + budgets) The reward, and then each budget's cost.
+    discounts: Floats  # (n,) The discount on the value after each step, or 0 if it terminates.
+    penalties: Floats  # (n,) The regularizer's penalty in each step's state, times its weight τ.
     last_inputs: Floats  # (m, width) The observation that the last step led to.
-    last_rules: Floats  # (m, tables, A) The rules at that last observation.
+    last_rules: Floats  # (m, tables, A) The regularizer's coefficients at the last observation.
 
 
 class ReplayBuffer:
-    """A ring buffer that stores each observation once, with its rules and the step taken from it.
+    """A ring buffer that stores each observation once, with the step that was taken from it.
+
+    An observation's ``rules`` are stored with it. They are the regularizer's coefficients for each
+    action in that state, such as the bounds on the action's probability.
 
     Pixels keep their own ``dtype``. All other inputs are stored in single precision.
     """
@@ -50,9 +55,12 @@ class ReplayBuffer:
                 ("next", np.int64),
                 ("action", np.int64, (components,)),
                 ("rewards", float, (heads,)),
-                ("discount", float),  # γ, or 0 after a termination.
-                ("penalty", float),  # τh of the policy that was played, before the step.
-                # Whether an earlier step's return may continue through this step.
+                ("discount", float),  # γ or γ^duration, or 0 after a termination.
+                # The regularizer's penalty h for the learner's policy in this state, times its
+                # weight τ.
+                ("penalty", float),
+                # Whether the action counts as the policy's own, and not as exploration. Only then
+                # may an earlier step's n-step return continue through this step.
                 ("on_policy", bool),
             ]
         )
@@ -108,7 +116,11 @@ class ReplayBuffer:
     def sample(
         self, rng: np.random.Generator, count: int, n_steps: int, skipped: int = 0
     ) -> Windows:
-        """Windows of up to ``n_steps`` steps, from any but the first ``skipped`` observations."""
+        """Draw ``count`` windows, each of up to ``n_steps`` consecutive steps.
+
+        No window starts at one of the first ``skipped`` observations that were ever stored, unless
+        the draws from the later observations find no stored step.
+        """
         columns = self.columns
         size = self.size
         held = min(self.added - skipped, size)
@@ -127,7 +139,8 @@ class ReplayBuffer:
                     )
                 first = rng.choice(steps, count)
         places[:, 0] = last = first
-        # A window that has stopped repeats its last slot of the buffer.
+        # A window ends early at a termination, before an exploratory action, or where no further
+        # step is stored. Its row of ``places`` then repeats the buffer slot of its last step.
         for k in range(1, n_steps):
             reached = (last + offsets[last]) % size
             goes_on = columns["on_policy"][reached] & (offsets[reached] != _NO_STEP)

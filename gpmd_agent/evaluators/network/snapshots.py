@@ -19,11 +19,13 @@ from gpmd_envs.numerics.arrays import Floats, State
 
 # The fewest episodes by which a snapshot is judged.
 _EPISODES = 3
-# A snapshot's episodes must also add up to this share of all steps so far.
+# A snapshot of the weights is judged only once the lengths of its evaluation episodes add up to
+# this share of all steps of learning so far.
 _STEP_SHARE = 0.03
 # The confidence level of the lower bound on the best snapshot's return.
 _CONFIDENCE = 0.975
-# A drop in performance counts if it happened within this most recent share of all steps.
+# An earlier snapshot replaces the newest policy only if a significant drop in return was found
+# within this most recent share of all steps.
 _REMEMBERED = 0.4
 
 
@@ -47,8 +49,9 @@ class Snapshots(Resumable):
         candidate: The snapshot that is being evaluated.
         kept: The latest snapshot that was not significantly worse than the best snapshot.
         best: The best snapshot's lower confidence bound on the undiscounted return, and its upper
-            bound on the discounted return. A snapshot that beats either bound becomes the best,
-            since a higher discounted return is better by the objective's γ.
+            bound on the discounted return. A snapshot becomes the best if its own lower bound on
+            either return beats the stored bound. The discounted return counts too, because the
+            objective is discounted by γ.
         fell: The step count at which a snapshot was last found to be significantly worse.
     """
 

@@ -16,14 +16,18 @@ from gpmd_envs.spaces.batches import drawn
 _GROWTH = 0.1
 # The most steps in a batch.
 _LARGEST = 250_000
-# The share of a batch that is spread evenly over all state-action pairs, because the certificate
-# needs samples of every pair.
+# The share of a batch that is spread evenly over all state-action pairs. The certificate, which
+# bounds the policy's distance from the optimum, needs samples of every pair.
 _UNIFORM_SHARE = 0.5
-_STARTS = 0.05  # The start states that are drawn for each step, to estimate the start distribution.
+# For each step in a batch, this many start states are drawn, to estimate the start distribution.
+_STARTS = 0.05
 
 
 class BatchCountSampler(RestartSampler):
-    """Single steps from the visited states, for model-based evaluation."""
+    """Samples batches of one-step transitions from a ``Simulator``, for model-based evaluation.
+
+    Each transition starts in a state that has been visited before.
+    """
 
     default_timesteps = 2_000_000
 

@@ -17,10 +17,11 @@ from gpmd_agent.sampling.base import CountingSampler, Guidance
 from gpmd_agent.sampling.counts import EmpiricalModel
 from gpmd_envs.numerics.arrays import Floats, padded
 
-# One batch in this many is played by the optimistic policy.
+# One batch of steps in this many is collected by an exploring policy, which acts on optimistic
+# estimates of the values.
 _CYCLE = 3
-# One batch in this many is played by the optimistic policy while the state-action pairs have too
-# few samples for optimism to be informative.
+# While the state-action pairs have too few samples for optimistic value estimates to be
+# informative, only one batch of steps in this many is collected by the optimistic policy.
 _LONG_CYCLE = 12
 # While a budget binds, the iterations with these numbers modulo 6 play the policy whose steps best
 # reduce the variance of the cost estimates.
@@ -31,8 +32,8 @@ _FEW = 10
 # Each state-action pair's reward is lowered by this many standard errors, times the logarithm of
 # the number of actions. With more actions, the best estimate has a larger selection bias.
 _PESSIMISM = 0.2
-# The table entries that planning may visit for each step taken. Visiting that many takes a fraction
-# of the time of a cheap environment step.
+# For each environment step, value iteration may visit this many entries of the empirical model.
+# Visiting that many takes a fraction of the time of a cheap environment step.
 _EFFORT = 30
 
 
@@ -45,8 +46,8 @@ class ModelBasedEstimator(Estimator):
         super().__init__(sampler)
         self.limits = DefaultLimits(sampler.default_timesteps)
         self.v = self.optimistic_v = self.informative_v = self.guess = np.zeros(0)
-        # The last iteration begun. If an iteration is interrupted and repeated, it starts from the
-        # same guess.
+        # The number of the last iteration that was begun. If that iteration is interrupted and
+        # repeated, its policy evaluation starts from the same initial values, ``guess``.
         self.iteration = -1
 
     def estimate(

@@ -12,13 +12,15 @@ from gpmd_envs.numerics.dynamics import Dynamics, dot
 from gpmd_envs.numerics.graphs import topological_order
 
 _FEWEST_STATES = 2000  # With fewer states, compiling takes longer than it saves.
-# The most sweeps over one component.
+# The most sweeps of value iteration over one strongly connected component of the model.
 _SWEEPS = 300
-# The most sweeps over a large component.
+# The most sweeps over a strongly connected component that has at least _LARGE states.
 _SWEEPS_IF_LARGE = 40
-# A component with at least this many states counts as large.
+# A strongly connected component with at least this many states counts as large.
 _LARGE = 50
-_PIECE = 20_000  # The components in one call of the kernel, which Ctrl-C cannot interrupt.
+# The number of strongly connected components that one call of the compiled kernel solves. Ctrl-C is
+# handled only between calls.
+_PIECE = 20_000
 
 
 def values_in_order(

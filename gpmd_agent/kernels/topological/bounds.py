@@ -20,8 +20,9 @@ from gpmd_envs.numerics.dynamics import ONE, Dynamics
 from gpmd_envs.numerics.graphs import topological_order, transposed
 from gpmd_envs.progress import report_progress
 
-# The first guess at the number of steps that an episode spends within cyclic components. The
-# tolerance is divided by this number to get δ, the error that is allowed for each step.
+# The first guess at the number of steps that an episode spends within strongly connected components
+# that have cycles. The tolerance is divided by this number to get δ, the error that is allowed for
+# each step.
 _FIRST_LENGTH = 5000
 # The maximum number of passes over the model. Each pass allows a smaller error δ for each step.
 _ATTEMPTS = 3
@@ -154,10 +155,11 @@ def _solve_component(task: Task, states: Ints, delta: float) -> bool:
 def _solve_merged(
     task: Task, states: Ints, block: Block, into: Into, inner: Bools, labels: Ints, delta: float
 ) -> tuple[Floats, Floats, Ints]:
-    """Solve a block with each of its end components merged into one node.
+    """Solve one strongly connected component, with each end component merged into one node.
 
-    The node's best option is an action in one particular state. From the other states of the end
-    component, the policy moves towards that state.
+    An end component is a set of states among which a policy can move forever with zero reward. The
+    best choice of a merged node is an action in one particular state. From the other states of the
+    end component, the policy moves towards that state.
     """
     n = len(states)
     count = 0

@@ -32,8 +32,9 @@ def nearly_decided(policy: Floats, costs: Floats, rng: np.random.Generator) -> F
     rows = rng.permutation(len(policy))
     while len(rows := rows[np.count_nonzero(policy[rows], axis=1) > 1]) >= size:
         groups = rows[: len(rows) // size * size].reshape(-1, size)
-        # Each row moves probability between two of its actions. A group has one more row than
-        # there are budgets, so some combination of its moves changes no cost.
+        # Each row of the policy moves probability between two of its actions. The rows are taken in
+        # groups that have one more row than there are budgets. So in each group, some linear
+        # combination of the rows' moves leaves every budget's total cost unchanged.
         possible = policy[groups] > 0
         first = possible.argmax(axis=2)
         last = policy.shape[1] - 1 - possible[..., ::-1].argmax(axis=2)

@@ -5,8 +5,9 @@ import numpy as np
 from gpmd_envs.numerics.arrays import State
 
 _NEVER_FORBID = "Entropy", "Tsallis", "ActionCost"
-# Row indices in version 4: the lower and upper bounds in a table of limits, and the caps in a
-# replay buffer's rules.
+# Row indices in the arrays of a version 4 file. _LOW and _HIGH are the rows of the lower and the
+# upper bounds on an action's amounts. _CAPS is the row of the upper bounds on the action
+# probabilities, in a replay buffer's "rules" array.
 _LOW, _HIGH = 0, 1
 _CAPS = 2
 
@@ -34,10 +35,14 @@ def _table(state: State) -> State:
 
 
 def _amounts(content: State) -> State:
-    """Replace the ``usual_limits`` of a policy for amounts with ``masked`` and ``sums``.
+    """Replace the saved ``usual_limits`` of a ``Quantities`` policy with ``masked`` and ``sums``.
 
-    ``usual_limits`` was None if the limits varied during training, a Boolean mask if the possible
-    amounts were enumerated as discrete actions, and otherwise a table of limits.
+    Such a policy's actions are vectors of amounts. ``usual_limits`` was None if the limits on the
+    amounts varied during training, a Boolean mask if the possible amounts were enumerated as
+    discrete actions, and otherwise a table of limits.
+
+    ``masked`` says whether ``predict`` must be given limits. ``sums`` lists the columns of each sum
+    of amounts that a limit bounds.
     """
     content = dict(content)
     usual, groups, space = content.pop("usual_limits"), content["groups"], content["spaces"][1]

@@ -101,11 +101,12 @@ def _network_parts(content: State) -> tuple[State, Any]:
         multipliers = scaled / np.where(units[1:] > 0, units[1:], 1.0)
         return {"weights": scores[:size].astype(np.float32), "multipliers": multipliers}
 
-    # Each record of the buffer held a whole n-step return. It is converted to a single transition
-    # with a smaller discount.
+    # Each entry of version 2's replay buffer held a complete n-step return. The entry is converted
+    # to a single transition, whose discount is that of all n steps together.
     held = np.roll(old["buffer"]["held"], -old["buffer"]["added"])
     columns = {name: np.repeat(held[name], 2, axis=0) for name in ("discount", "rules")}
-    # Each record becomes two rows: the inputs before and after the transition.
+    # Each old entry becomes two slots of the new buffer, which hold the network's inputs before and
+    # after the transition.
     columns["inputs"] = held["inputs"].reshape(-1, held["inputs"].shape[-1])
     columns["next"] = np.tile([1, -1], len(held))
     columns["action"] = np.repeat(held["action"], 2)[:, None]

@@ -48,7 +48,8 @@ class Use(Enum):
     COST_TABLE = auto()  # A budget whose cost is a table or a function, and not a key of info.
     AVOID = auto()
     MEMORY = auto()
-    # Acting in a model, in a log, or in any other source whose actions are a finite list of labels.
+    # Running the policy on a tabular model, a log, or anything else that has a finite list of
+    # action labels in place of an action space.
     LISTED_SOURCE = auto()
     TREE = auto()
     MASK_IN_OBSERVATION = auto()
@@ -120,6 +121,8 @@ class Actions:
     ) -> Array:
         """Draw an action from each row of ``table``, and return the actions' numbers.
 
+        An action's number is the form that a learner stores, such as a discrete action's column.
+
         Args:
             table: (n, columns) The policy's output in each of n states.
             uniforms: ``uniforms(k)`` gives k random numbers between 0 and 1.
@@ -133,9 +136,10 @@ class Actions:
         return cumulated(table).tolist()
 
     def draw(self, row: Any, uniform: Callable[[], float]) -> Any:
-        """Draw one action's number from one row of the result of ``prepared``.
+        """Draw an action from one row of the result of ``prepared``, and return its number.
 
-        For a single state, this is faster than ``drawn``.
+        The number is the form that a learner stores, such as a discrete action's column. For a
+        single state, this method is faster than ``drawn``.
         """
         return bisect(row, uniform())
 
@@ -153,11 +157,11 @@ class Actions:
     # Converting
 
     def value(self, number: Any) -> Any:
-        """Convert one action's number to the value that the environment takes."""
+        """Convert one action from the form that a learner stores to the environment's form."""
         raise NotImplementedError
 
     def stack(self, numbers: Any) -> Values:
-        """Convert actions' numbers to a batch of the values that the environment takes."""
+        """Convert actions from the form that a learner stores to a batch for the environment."""
         raise NotImplementedError
 
     def predicted(self, number: Any) -> Any:
@@ -255,9 +259,10 @@ class Actions:
         return self.value(self._moved(np.reshape(number, (1, -1)), flags[None])[0])
 
     def _moved(self, columns: Ints, masks: Bools) -> Array:
-        """Return the numbers of the allowed actions that are nearest to n given actions.
+        """Return the allowed actions nearest to n given actions, in the form that a learner stores.
 
-        ``columns`` has the shape (n, parts), and holds each action's columns in the policy's table.
+        ``columns`` has the shape (n, parts). For each component of each given action, it holds the
+        column of the policy's output that stands for the chosen value.
         """
         rows = np.zeros(masks.shape)
         np.put_along_axis(rows, columns, 1.0, axis=1)
@@ -272,7 +277,11 @@ class Actions:
 
     @property
     def sums(self) -> list[Sum]:
-        """The sums of amounts that any ``Limit`` passed to this object so far has bounded."""
+        """The sums that the user's ``Limit``s have bounded so far, in any state.
+
+        A ``Limit`` may bound the sum of several of an action's amounts, such as the total of all
+        order quantities. The list is empty if the actions are not amounts.
+        """
         return []
 
     def given_mask(self, masks: object, limits: object) -> Any:
@@ -290,9 +299,12 @@ class Actions:
     def completed_mask(
         self, given: object, n: int, declared: Collection[str], known: Callable[[], Any]
     ) -> Any:
-        """For actions that take both limits and masks, add whichever is missing from ``given``.
+        """Add a simulator's own masks or limits to ``given``, if ``given`` lacks one of the two.
 
-        ``known()`` returns a simulator's masks for the same n states, and ``declared`` names the
+        This matters only for an action that has both amounts, which ``Limit``s restrict, and
+        discrete parts, which masks restrict. For other actions, ``given`` is returned unchanged.
+
+        ``known()`` returns the simulator's masks for the same n states, and ``declared`` names the
         methods of ``asked_through`` that the simulator has.
         """
         return given
@@ -346,7 +358,11 @@ class Actions:
         return allowed_flags(masks, self.native, batch=(count,))
 
     def masks_for_sb3(self, masks: Array) -> Array:
-        """Convert n states' masks to sb3-contrib's form. Raise ``ValueError`` if there is none."""
+        """Convert n states' masks to the form that sb3-contrib's maskable policies take.
+
+        That form has a separate mask for each component of the action. Raises ``ValueError`` if the
+        allowed combinations of components cannot be expressed in it.
+        """
         return masks
 
     def mask_for_sb3(self, mask: object) -> Any:
@@ -368,7 +384,10 @@ class Actions:
         return mask
 
     def unambiguous_masks(self, masks: Array | None) -> Any:
-        """The ``unambiguous_mask`` of each row, for code that takes an environment's masks."""
+        """Apply ``unambiguous_mask`` to each state's row of a simulator's ``masks``.
+
+        The result can be passed to code that reads masks in the way that an environment gives them.
+        """
         return masks
 
     def has_mask_in(self, observations: gym.Space | None) -> bool:
