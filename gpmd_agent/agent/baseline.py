@@ -118,7 +118,8 @@ class Baseline:
 class _ProblemQuery(Query):
     """A batch of a learner's states, for which the baseline is asked to act.
 
-    If the baseline picks an action that is not on the agent's grid, the nearest one is used.
+    The agent may discretize a continuous action space into a grid. If the baseline picks an action
+    that is not on that grid, the nearest action on the grid is used.
     """
 
     masks: Array
@@ -141,8 +142,8 @@ class _ProblemQuery(Query):
                 f"the baseline acts in {own}, but this agent acts in {self.actions.space}; both "
                 "must have the same action space"
             )
-        # Masks that allow every action are left out, since the baseline and the agent may have
-        # different action grids, and so masks of different widths.
+        # Masks that allow every action are left out, since the baseline and the agent may
+        # discretize continuous actions differently, and so have masks of different widths.
         unmasked = self.masks.dtype == bool and self.masks.all()
         masks = None if unmasked and not reader.spaces.masks else self.masks
         return reader.read_each(list(self.observations), self.actions.unambiguous_masks(masks))

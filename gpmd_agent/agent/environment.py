@@ -109,8 +109,8 @@ def in_own_order(env: AnyEnv, problem: Problem, restarts: bool) -> tuple[Any, Ax
         )
     if problem.fingerprint is None:
         return Reordered(env, states, actions), theirs
-    # Only a problem with a known model has a fingerprint. Its learner reads the model instead of
-    # taking steps, so the model itself must be reordered.
+    # The problem has a fingerprint, which is a hash of its model, so the model is known. The
+    # learner then reads the model instead of taking steps, so the model itself must be reordered.
     ordered: gym.Env = TabularEnv(reordered_model(TabularMDP.from_env(env), states, actions))
     limit = time_limit(env, math.inf)
     return gym.wrappers.TimeLimit(ordered, limit) if limit < math.inf else ordered, theirs

@@ -145,7 +145,7 @@ class Learner:
 
     @property
     def confirmed(self) -> Confirmed | None:
-        """The result of the confirming runs, or None if steps have been taken since them."""
+        """The policy's evaluation at the end of ``learn``, or None if steps were taken since."""
         found = self.last_confirmed
         return found if found and found.steps == self.counter.steps else None
 
@@ -248,9 +248,10 @@ class Learner:
         return self._cache.clear()
 
     def switch_to_network(self, env: AnyEnv) -> bool:
-        """Replace the table by a network if states seldom repeat, or if a state's mask varies.
+        """Switch from a tabular Q to a Q-network, if a table does not suit the environment.
 
-        Returns whether the switch was made.
+        A table does not suit it if states seldom repeat, or if the same state has come with
+        different action masks. Returns whether the switch was made.
         """
         settings = self.settings
         table = self.sampler
@@ -412,8 +413,9 @@ class Learner:
         if solution and not self.hands_out_baseline and math.isfinite(solution.value):
             return solution.value
         if confirmed and self.sampler.costs:
-            # A few confirming runs are less precise than the network's estimate, so their mean is
-            # used only if that estimate lies outside their confidence interval.
+            # The few runs that evaluated the policy at the end of ``learn`` are less precise than
+            # the network's estimate. So their mean is used only if that estimate lies outside their
+            # confidence interval.
             low, high = confirmed.evaluation.interval
             agrees = low <= own + confirmed.penalty <= high
             return own if agrees else confirmed.evaluation.value - confirmed.penalty

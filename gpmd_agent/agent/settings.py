@@ -37,7 +37,8 @@ from gpmd_envs.spaces.grids import checked_levels
 class Settings:
     """The arguments of ``GPMD``, with every default filled in.
 
-    With the adaptive algorithm, ``tau`` is the weight in the first stage.
+    The adaptive algorithm lowers the regularizer's weight in stages. With that algorithm, ``tau``
+    is the weight in the first stage.
     """
 
     regularizer: Regularizer | None
@@ -51,8 +52,8 @@ class Settings:
     oracle: str
     budgets: Sequence[Budget] = ()
     action_levels: object = None
-    # Whether the user asked for evaluator="auto", in which case a network may later replace a
-    # table.
+    # Whether the user asked for evaluator="auto". The agent may then switch from a tabular Q to a
+    # Q-network while it learns.
     automatic: bool = False
     memory: int = 0
     hidden: bool = False  # Whether a simulator hides part of its state.

@@ -88,8 +88,8 @@ def without_unused_penalty(problem: ModelProblem, tau: float) -> ModelProblem:
 def blank_start(problem: ModelProblem, tau: float) -> Iterate:
     """Return a first iterate whose policy and dual variable are empty placeholders.
 
-    The loop needs neither: the first estimate comes from guessed values instead of a policy, and a
-    step with η = ∞ discards the previous ξ.
+    The GPMD loop needs neither. The first estimate of Q comes from guessed values instead of a
+    policy, and a step of size η = ∞ replaces the dual variable by the new estimate.
     """
     nothing = np.zeros((0, problem.mdp.n_actions))
     return Iterate(0, TablePolicy.of(problem, nothing, nothing), Dual(TableQ(nothing)), tau)

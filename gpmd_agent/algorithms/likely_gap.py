@@ -16,7 +16,8 @@ from gpmd_envs.numerics.linear import policy_values
 _MOST_DRAWS = 40
 # The minimum number of posterior models that are solved, however large the models are.
 _FEWEST_DRAWS = 5
-# The total number of table entries in all the posterior models, which sets how many are drawn.
+# The limit on the work: the number of models drawn from the posterior is this number divided by a
+# model's size, which counts its transitions and its state-action pairs.
 _EFFORT = 2e7
 # The result is at least this many standard deviations above the mean gap. A normal 95% quantile
 # would take 1.645, but gaps are skewed, and 5 to 40 draws show little of their tail. The value is
@@ -34,10 +35,11 @@ def likely_gap(
     cost_penalty: Floats | float = 0.0,
     offset: float = 0.0,
 ) -> float:
-    """Return an estimate of the 95% posterior quantile of the policy's gap.
+    """Estimate the 95% posterior quantile of how far the policy's value is below the optimum.
 
-    With budgets, the Lagrangian's optimum bounds the best value within the limits. The Lagrangian
-    subtracts ``cost_penalty`` from the rewards, and adds ``offset`` to the value.
+    With budgets, the best value that keeps the budgets is replaced by an upper bound on it: the
+    optimum of the Lagrangian. The Lagrangian subtracts ``cost_penalty`` from the rewards, and adds
+    ``offset`` to the value.
     """
     if not (model.low < model.high and model.tried.any()):
         return math.inf

@@ -25,7 +25,12 @@ _UNDERFLOW = 1e-250
 
 @dataclass(frozen=True)
 class ProximalDual(Dual):
-    """PMD's state. ``q`` is Q̂ + log(π)/η, and the precision only sets the default step size."""
+    """The state that policy mirror descent (PMD) carries from one iteration to the next.
+
+    ``q`` is Q̂ + log(π)/η, where Q̂ is the estimated Q of the previous policy π, and η is the step
+    size. The inherited ``precision`` does not enter the policy here. It only sets the default step
+    size.
+    """
 
     tau: float = 1.0
     inertia: float = 1.0  # 1/η
@@ -61,7 +66,11 @@ class ProximalDual(Dual):
         return super().policy(problem, eps_opt, choice)
 
     def _blend(self, oracle: Oracle) -> Terms:
-        """τh, plus the entropy part of the proximal term."""
+        """Return the regularizer of the PMD step: τ·h(p) + Σ p·log(p)/η.
+
+        The second term comes from the proximal term KL(p ‖ π)/η. The rest of the proximal term is
+        linear in p, and is included in ``q``.
+        """
         return oracle.terms.scaled(self.tau) + ENTROPY.scaled(self.inertia)
 
     def _log_policy(self, policy: Floats, oracle: Oracle) -> Floats:
@@ -76,7 +85,9 @@ class ProximalDual(Dual):
             return np.log(p)
         terms = self._blend(oracle)
         slack = padded(self.q.table, states) - terms.gradient(p, oracle.states)
-        # For an action away from its bounds, the slack equals the Lagrange multiplier of Σp = 1.
+        # At the optimum, ``slack`` equals the Lagrange multiplier of Σp = 1 for every action whose
+        # probability is strictly between its bounds. So the multiplier is read from the action that
+        # is furthest from its bounds.
         room = np.minimum(p - oracle.lower, np.where(oracle.upper < 1, oracle.upper - p, 1.0))
         multiplier = np.take_along_axis(slack, room.argmax(axis=1)[:, None], axis=1)
         deeper = np.fmin(slack - multiplier, 0.0) / terms.powers[1.0]

@@ -18,7 +18,7 @@ class Assumptions(NamedTuple):
     # The range of the penalty h in the states that were never visited.
     unvisited_penalty: tuple[float, float] | None = None
     known_start: bool = False  # The start distribution is known, not sampled.
-    caveat: str = ""  # Any further condition, in words.
+    caveat: str = ""  # Any further assumption, as text that is appended to ``Certificate.basis``.
 
 
 class Evidence(NamedTuple):
@@ -30,10 +30,13 @@ class Evidence(NamedTuple):
     indptr: Ints
     targets: Ints
     counts: Ints
-    # Each is (S, A): the number of steps that can bring a reward, the mean of their rewards, and
-    # the mean squared deviation of their rewards.
+    # Each is (S, A): the number of sampled rewards, their mean, and their mean squared deviation.
+    # If ``known.at_endings`` says that only an episode's last step has a reward, only the steps
+    # that ended an episode are counted. Otherwise all steps are counted.
     reward_count: Floats
     reward_mean: Floats
     reward_variance: Floats
-    starts: Floats  # (S,) How often each state began an episode, or else the known distribution.
+    # (S,) How often each state began an episode. If ``known.known_start`` is true, this is the
+    # start distribution itself.
+    starts: Floats
     known: Assumptions

@@ -22,8 +22,8 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average
 
 _CHEAP_SWEEPS = 20  # The number of sweeps with the policy held fixed, between two full backups.
-# The limit on the number of table entries that are processed. Stopping early loosens the bound, but
-# leaves it valid.
+# The limit on the total number of sampled transitions that the sweeps of value iteration process.
+# Stopping early loosens the bound, but leaves it valid.
 _EFFORT = 2e9
 
 
@@ -126,7 +126,8 @@ class _ConfidenceSets:
         low, high = known.reward_range
         self.starts = evidence.starts
         self.gamma = gamma
-        # The risk is split equally between start states, transitions and rewards.
+        # The probability that the bound fails, 1 − confidence, is split equally between the
+        # confidence sets for start states, transitions and rewards.
         self.log_risk = math.log((1 - known.confidence) / 3)
         each = self.log_risk - known.log_states - math.log(evidence.reward_mean.shape[1])
         self.moves = Sets.around(
@@ -141,7 +142,11 @@ class _ConfidenceSets:
         self._nothing = np.zeros(margin.size)
 
     def lookahead(self, sign: int, limit: float, v: Floats, wanted: Floats) -> Floats:
-        """Return an upper bound on Q for ``v``. States outside the table are worth ``limit``."""
+        """Return an upper bound on Q, from one Bellman backup of the state values ``v``.
+
+        If a step might lead to a state that was never visited, that state's value is taken to be
+        ``limit``.
+        """
         top = self.gamma * (max(v.max(), 0.0) if self.known.unvisited_penalty is None else limit)
         rewards = self._rewards[sign]
         at_endings = self.known.at_endings
@@ -198,9 +203,11 @@ def _upper_bound(
     limit: float,
     size: int,
 ) -> Floats:
-    """Bound the values from above, with the best transitions in each confidence set.
+    """Bound the state values from above, by optimistic value iteration.
 
-    ``respond`` turns Q into a policy and an extra reward in each state. No value exceeds ``limit``.
+    Each backup uses the most favourable transition probabilities in each confidence set.
+    ``respond`` maps Q to a policy and to a term that is added to each state's value, which accounts
+    for the regularizer's penalty. ``limit`` is a known upper bound on every value.
     """
     live = 1.0 if problem.terminal is None else ~problem.terminal
     everything = np.ones(problem.oracle.shape)

@@ -183,9 +183,10 @@ class Fit(Solution):
     cost_intervals: list[tuple[float, float]] | None = None
     q_function: str = ""
     _fingerprint: str | None = field(default=None, repr=False, kw_only=True)  # A hash of the log.
-    # ``_signature`` has summary statistics that tell apart logs with the same hash (see
-    # ``signature``). ``_optimism`` is how much the policy's value is overestimated on its own log
-    # (see ``LogMark.optimism``).
+    # The hash covers only the log's actions and rewards, so ``_signature`` has summary statistics
+    # that tell apart logs that differ in other columns (see ``signature``). ``_optimism`` is how
+    # much the policy's value is overestimated on the log that it was fitted on (see
+    # ``LogMark.optimism``).
     _signature: Sequence[float] | None = field(default=None, repr=False, kw_only=True)
     _optimism: float | None = field(default=None, repr=False, kw_only=True)
     _reading: LogReading | None = field(default=None, repr=False, kw_only=True)

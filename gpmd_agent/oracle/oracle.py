@@ -20,8 +20,9 @@ _SLACK = 1e-12
 class Choice(NamedTuple):
     """The policy that the oracle found, with its penalty and its proven accuracy."""
 
-    policy: Floats  # (S, A) The policy, which keeps the hard rules however large the gap is.
-    penalty: Floats  # (S,) h_s(π(s)), and 0 in terminal states.
+    # (S, A) The policy. It obeys the hard rules even if the maximization is inexact.
+    policy: Floats
+    penalty: Floats  # (S,) The regularizer's value h_s(π(s)) in each state, or 0 if terminal.
     gap: float  # A proven bound on how far any state's objective is below its maximum.
     steps: int  # The number of search steps, summed over the states. Closed forms take none.
 
@@ -32,9 +33,11 @@ class Choice(NamedTuple):
 
 
 class Oracle:
-    """Maximizes ⟨scores, p⟩ − t·h_s(p) over each state's allowed probability vectors.
+    """Maximizes ⟨scores, p⟩ − t·h_s(p) over each state's allowed probability vectors p.
 
-    Row i of every table is for state ``states[i]``. Use ``Oracle.checked`` to make one.
+    This is the policy update. Here h_s is the regularizer in state s, and t is the temperature. In
+    every array of scores, probabilities or bounds, row i is for state ``states[i]``. Use
+    ``Oracle.checked`` to make an oracle.
     """
 
     def __init__(self, terms: Terms, states: Ints, actions: int, terminal: Bools | None) -> None:
@@ -103,7 +106,11 @@ class Oracle:
         return Oracle(self.terms.at(rows), self.states[rows], self.shape[1], None)
 
     def tables(self) -> Floats:
-        """(S, 3 + K, A): each state's costs, floors and caps, and the caps of its K barriers."""
+        """Return the regularizer's state-dependent coefficients as one (S, 3 + K, A) array.
+
+        For each state, it holds the regularizer's linear cost of each action, the lower and the
+        upper bounds on the action probabilities, and the caps of each of the K log-barrier terms.
+        """
         form = self.form
         tables = form.cost, form.lower, form.upper, *form.caps
         return np.stack([np.broadcast_to(table, self.shape) for table in tables], axis=1)
@@ -183,11 +190,11 @@ class Oracle:
         return self.upper > 0
 
     def nearest(self, policy: Floats) -> Floats:
-        """Move a ``policy`` from outside this package to within the hard rules.
+        """Adjust a ``policy`` that may break the hard rules, such as a baseline, to obey them.
 
-        Probability that the rules remove goes to the policy's other actions, and otherwise to the
-        actions whose indices are nearest to the likeliest action. That suits actions that stand for
-        amounts.
+        Probability that the rules remove goes to the other actions that the policy takes. If they
+        cannot take it, it goes to the actions whose indices are nearest to the likeliest action's.
+        That suits actions that stand for ordered quantities, such as order sizes.
         """
         broken = ((policy < self.lower) | (policy > self.upper)).any(axis=1, keepdims=True)
         if not broken.any():
@@ -240,7 +247,9 @@ class WastefulOracle(Oracle):
             penalty = self.penalty(policy)
             return policy, penalty, temperature * (penalty - best.penalty) - average(step, scores)
 
-        # The loss is convex along the segment, so bisect on the logarithm of the distance.
+        # Each state's policy moves on a straight line from the best policy towards the worst. The
+        # loss is convex along that line, so bisection on the logarithm of the distance finds the
+        # longest move whose loss is within the tolerance.
         exponent = np.full(len(scores), -64.0)
         for stride in 2.0 ** np.arange(5, -8, -1):
             exponent += stride * (moved(exponent + stride)[2] + best.gap <= tolerance)
@@ -252,7 +261,7 @@ class WastefulOracle(Oracle):
 
 
 def impossible_rows(terms: Terms, actions: int) -> Bools:
-    """Whether no probability vector obeys the hard rules, for each row of their tables."""
+    """For each row of the bounds in ``terms``, whether no distribution obeys the hard rules."""
     lower, upper = np.broadcast_arrays(terms.lower, terms.upper, np.empty((1, actions)))[:2]
     room = row_sums(upper)
     impossible = room < 1 - _SLACK

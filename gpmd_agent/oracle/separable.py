@@ -67,7 +67,11 @@ def maximize_states(
     gaps: Floats,
     tile: Tile,
 ) -> int:
-    """Fill in ``policy`` and ``gaps`` for the states from ``first`` on. Returns the steps taken."""
+    """Solve the maximization for consecutive states, of which the first is state ``first``.
+
+    The maximizers are written to ``policy``, and the bounds on their suboptimality to ``gaps``.
+    Returns the number of steps taken in searches for the Lagrange multiplier of Σp = 1.
+    """
     score, low, high, p, pivot, weights, _ = tile
     actions, width = p.shape
     steps = 0
@@ -83,9 +87,10 @@ def maximize_states(
                 score[a, i] = scores[uint64(done + i), a] - temperature * p[a, i]
         fill(tile, count)
         if temperature and (len(form.exponents) or len(form.cap_weights)):
-            # The multiplier lies near the pivot, which is the score of the last action that
-            # ``fill`` gave probability to. Subtracting the pivot instead of the best score
-            # preserves the significant digits of the actions whose scores are near the multiplier.
+            # ``fill`` has given probability to the actions in order of their scores, and the pivot
+            # is the score of the last action that got some. The Lagrange multiplier of Σp = 1 lies
+            # near the pivot. Subtracting the pivot instead of the best score preserves the
+            # significant digits of the actions whose scores are near the multiplier.
             for a in range(actions):
                 for i in range(count):
                     score[a, i] = min(max((score[a, i] - pivot[i]) / temperature, -1e300), 1e300)
@@ -96,7 +101,9 @@ def maximize_states(
                     gap, taken = search(form, s + i, tile, i, tolerance / temperature)
                     gaps[done + i] = gap * temperature
                     steps = steps + taken
-                if capped or forced:  # This state is solved, so fix its bounds at the solution.
+                if capped or forced:
+                    # This state is already solved. Setting both bounds to the solution keeps
+                    # ``fix_bounds`` below from changing it.
                     for a in range(actions):
                         low[a, i] = high[a, i] = p[a, i]
             if finite:

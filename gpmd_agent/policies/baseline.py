@@ -31,7 +31,11 @@ class Adviser(Protocol):
         """Return (n, A) action probabilities. A random baseline is averaged over many draws."""
 
     def on(self, spaces: Spaces) -> "Adviser":
-        """Return the same baseline for ``spaces``, whose observations have more or fewer items."""
+        """Return the same baseline for ``spaces``, whose observations have another size.
+
+        This is needed if an observation has one row for each item, such as a shop, and the number
+        of items changes.
+        """
 
 
 def baseline_like(policy: Policy, adviser: Adviser) -> Policy:
@@ -44,8 +48,9 @@ def baseline_like(policy: Policy, adviser: Adviser) -> Policy:
     table = policy.extended().as_table()
     problem = table.problem
     oracle = problem.oracle
-    # With a ``VisitedProblem``, the returned policy calls the baseline again whenever it acts. So
-    # one draw is enough for the table here, even if the baseline is random.
+    # A ``VisitedProblem`` knows only the states visited so far, so the returned policy calls the
+    # baseline again whenever it acts. One draw in each state is then enough for the stored
+    # probabilities ``p``, even if the baseline is random.
     is_open = isinstance(problem, VisitedProblem)
     p = oracle.most_random()
     rows = np.flatnonzero(problem.playable.any(axis=1))
@@ -62,7 +67,10 @@ def baseline_like(policy: Policy, adviser: Adviser) -> Policy:
 
 @dataclass(frozen=True, eq=False)
 class NetworkBaseline(OraclePolicy):
-    """The baseline as a policy for a network's problem. It calls the baseline for each batch."""
+    """The baseline as a policy for a learner that uses a Q-network.
+
+    It calls the baseline for each batch of observations.
+    """
 
     problem: FeatureProblem
     adviser: Adviser

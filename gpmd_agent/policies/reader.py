@@ -16,7 +16,8 @@ from gpmd_envs.numerics.arrays import Bools
 from gpmd_envs.play.adapters import Observation
 from gpmd_envs.spaces.actions.masks import MASK
 
-# The batch that a policy takes: a key and a mask for each observation, or the columns of log rows.
+# The batch that a policy takes. It is either a hashable key and an action mask for each
+# observation, or a ``RowBatch``, which holds observations by column, as a log does.
 Observations = Sequence[Observation] | RowBatch
 
 
@@ -99,7 +100,11 @@ class Reader:
         return RowBatch(columns, self.spaces.actions.stacked_masks(each))
 
     def _completed(self, values: Sequence[Any], masks: object) -> object:
-        """If the action takes both masks and limits, get the missing ones from the simulator."""
+        """Complete the restrictions that the caller passed, for an action with mixed components.
+
+        Such an action has masks on its discrete components, and limits on its numeric components.
+        If the caller passed only the masks or only the limits, the others come from the simulator.
+        """
         ask, index = self.spaces.masks, self._index
         if masks is None or ask is None:
             return masks
@@ -110,7 +115,7 @@ class Reader:
         return self.spaces.actions.completed_mask(masks, len(values), self.spaces.methods, known)
 
     def _keyed(self, values: Sequence[Any], masks: list[bytes | None]) -> list[Observation]:
-        """Pair the key of each observation with its mask.
+        """Convert each observation to a hashable key, and pair the key with its action mask.
 
         Where no mask was passed, it is taken from the environment or from the observation itself,
         if either has one.

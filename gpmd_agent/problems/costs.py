@@ -19,10 +19,11 @@ _NAME = "a budget's cost"
 
 
 class Costs:
-    """The costs of ``budgets``, in the order of one source's states and actions.
+    """The costs of ``budgets``, indexed by the states and actions of one source.
 
-    Each cost is a table, a function of the observation, or the name of a cost that is observed with
-    each step: a key of ``info``, or a column of a log.
+    The source is the model, environment or log in which the costs are measured. Each cost is a
+    table, a function of the observation, or the name of a cost that is observed with each step: a
+    key of ``info``, or a column of a log.
 
     Args:
         budgets: The budgets. A cost table that was written for other state or action labels is
@@ -143,9 +144,10 @@ def _relabelled(cost: Table, matching: Matching) -> Table:
 
 
 def _relabelled_entries(cost: Mapping[Any, float], matching: Matching) -> dict[Any, float]:
-    """Convert the keys of a cost that is a mapping to the source's labels.
+    """Convert the (state, action) keys of ``cost`` to the labels of ``matching.source``.
 
-    An entry whose state or action the source lacks is left out, since no step can incur that cost.
+    The source is the model, environment or log in which the cost is measured. An entry whose state
+    or action the source lacks is left out, since no step can incur that cost.
     """
     own = matching.own
     source = matching.source
@@ -162,10 +164,10 @@ def _relabelled_entries(cost: Mapping[Any, float], matching: Matching) -> dict[A
 
 @dataclass(frozen=True)
 class _RelabelledFunction:
-    """Adapts a user's cost function to a source that has other state and action labels.
+    """Adapts a user's cost function to a model, environment or log that has other labels.
 
     Each observation is translated into the labels that the function was written for. The function's
-    costs are then reordered to match the source's actions.
+    costs are then reordered to match the actions of ``matching.source``.
     """
 
     cost: ByObservation

@@ -12,7 +12,9 @@ from gpmd_agent.qfunctions.scaled import Normalization
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State
 from gpmd_envs.numerics.compiled import kernel
 
-# The weight of the errors in a row's advantages, relative to the error that its actions share.
+# The loss splits a state's errors in Q into their mean over the actions, and each action's
+# deviation from that mean, which is the error of its advantage. The squared deviations get this
+# weight, and the squared mean gets the weight 1.
 _ADVANTAGE_WEIGHT = 30.0
 
 

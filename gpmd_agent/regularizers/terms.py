@@ -32,12 +32,16 @@ class Terms:
     """
 
     cost: Floats = field(default_factory=lambda: np.full((1, 1), 0.0))
-    powers: dict[float, float] = field(default_factory=dict)  # Maps each q to its weight w_q.
-    barriers: tuple[tuple[float, Floats], ...] = ()  # Each barrier's weight b_k and caps cap_k.
+    # Maps each exponent q to the weight of the negative Tsallis entropy Σ p·ln_q(p). The exponent 1
+    # gives the negative Shannon entropy.
+    powers: dict[float, float] = field(default_factory=dict)
+    # The weight and the caps of each log-barrier term, −weight·Σ log(cap − p).
+    barriers: tuple[tuple[float, Floats], ...] = ()
     lower: Floats = field(default_factory=lambda: np.full((1, 1), 0.0))
     upper: Floats = field(default_factory=lambda: np.full((1, 1), 1.0))
     custom: tuple[tuple[float, Convex], ...] = ()
-    # Flags the states whose KL reference is all zero. Such a state can only be terminal.
+    # Flags the states in which the reference policy of a KL term gives every action probability 0.
+    # No action is allowed in such a state, so it can only be terminal.
     blank: Bools = field(default_factory=lambda: np.full((1, 1), False))
 
     def __add__(self, other: "Terms") -> "Terms":
@@ -77,7 +81,7 @@ class Terms:
         return max(map(len, (self.cost, self.lower, self.upper, *caps)))
 
     def value(self, p: Floats, states: Ints) -> Floats:
-        """h(p) for each row of ``p``, leaving the hard rules aside."""
+        """The regularizer's value h(p) for each row of ``p``, without checking the bounds on p."""
         each = self.cost * p
         for q, weight in self.powers.items():
             each += weight * p * _deformed_log(np.where(p > 0, p, 1.0), q)

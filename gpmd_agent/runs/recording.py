@@ -85,7 +85,8 @@ def columns_of(recordings: Mapping[str, Recording]) -> dict[str, Array]:
     step = np.arange(count) - np.maximum.accumulate(np.arange(count) * begins)
     columns: dict[str, Array] = dict(zip(INDEX_COLUMNS, (np.array(names), run, step), strict=True))
 
-    # An array may change its shape between steps, so one entry can come from several shapes.
+    # Each element of a recorded array becomes one column. The array's shape may change between
+    # steps, so a column may collect its values from arrays of several shapes.
     entries: dict[_Path, list[tuple[Ints, Array]]] = defaultdict(list)
     for (path, shape), own in sorted(pieces.items(), key=lambda x: _SECTIONS.index(x[0][0][0])):
         rows = np.concatenate([np.arange(first, first + len(values)) for first, values in own])

@@ -40,10 +40,10 @@ _EPISODES = 1000
 # The default number of runs for the long-run average. It is smaller, because these runs are far
 # longer.
 _AVERAGED_RUNS = 200
-# By default, an ordinary environment starts no further run once the policy has taken this many
-# steps.
+# By default, no further run is started once the policy has taken this many steps. This limit does
+# not apply to a ``Simulator``, which plays its runs in batches.
 _ENOUGH_STEPS = 300_000
-# An ordinary environment plays at least this many runs by default, however long they are.
+# At least this many runs are played by default, even if they exceed ``_ENOUGH_STEPS``.
 _FEWEST_RUNS = 30
 
 
@@ -81,8 +81,8 @@ class PlayedSource(Source):
     def plan(self, criterion: Criterion, budgets: int = 0) -> RunPlan:
         """Return the length and the other settings of runs that measure ``criterion``.
 
-        The runs sum the reward, and the costs of as many budgets as ``budgets`` says, in the same
-        way.
+        ``budgets`` is the number of costs that the runs measure besides the reward. The reward and
+        each cost are all summed over time as ``criterion`` says.
         """
         limit = TimeLimits(self.env).steps(0)
         if criterion.average:

@@ -58,12 +58,16 @@ class _Plan(NamedTuple):
 class _Found(NamedTuple):
     chosen: Chosen
     scorecard: Scorecard | None
-    # The features of each state in each fold, with the scorecard's points as an extra column.
+    # The features of each state, with one row for each cross-validation fold in which the state
+    # occurs. If there is a scorecard, its total score is an extra column.
     x: Floats
 
 
 class DecisionSearch:
-    """Finds the tree for a log of single decisions.
+    """Finds the best decision tree for a log of one-step episodes (a contextual bandit).
+
+    The tree may also split on a scorecard, which is an integer score that adds up points for each
+    of a few conditions that holds.
 
     Args:
         source: The log.
@@ -72,8 +76,9 @@ class DecisionSearch:
         scorecard: The largest number of conditions in a scorecard, or 0 for no scorecard.
     """
 
-    # How much the tree's value is overestimated on this log, in the units of ``LogMark.optimism``.
-    # The method ``evaluation`` sets this attribute, after ``run`` has found the tree.
+    # How much the tree's value is overestimated on the log that it was fitted on, as a multiple of
+    # the log's ``return_scale``. The method ``evaluation`` sets this attribute, after ``run`` has
+    # found the tree.
     optimism: float
     _found: _Found
     # The cross-validated action probabilities for the chosen search settings. In each fold's
@@ -216,9 +221,10 @@ class DecisionSearch:
 
     @cached_property
     def _prices(self) -> Floats:
-        """The costs as their regression models predict them.
+        """Each budget's costs, as the regression model for that cost predicts them.
 
-        A search on the noisy doubly robust costs would find trees that only look cheap.
+        The doubly robust estimates of the costs are noisy. A search that used them would pick trees
+        whose costs happen to be underestimated.
         """
         return self._of_budgets(self.log.held_out.q)
 
@@ -271,7 +277,9 @@ class DecisionSearch:
     def _with_actions(self, root: Node) -> Node:
         """Convert each leaf's probabilities of the options into probabilities of actions.
 
-        Option i takes action i as often as the rules that hold in every state allow.
+        The search chooses among options, of which there is one for each action. Option i takes
+        action i as often as the rules that hold in every state allow, and otherwise falls back on
+        the other actions in a fixed order.
         """
         vertices = np.vstack([self._common.greedy(ranking[None]) for ranking in self._rankings])
         for leaf in leaves_of(root):

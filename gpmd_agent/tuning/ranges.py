@@ -9,7 +9,8 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Array, Floats
 
-# One setting of a rule's parameters: the values of all parameters, flattened into one tuple.
+# One setting of the parameters of the user's decision rule: the values of all parameters, flattened
+# into one tuple.
 Candidate = tuple[float, ...]
 # Floats hold whole numbers exactly up to this size.
 _LARGEST_WHOLE = 2**53
@@ -18,7 +19,8 @@ _LARGEST_WHOLE = 2**53
 class Ranges:
     """The ranges of the user's ``parameters``, checked and flattened into one vector of entries.
 
-    A search moves in the unit cube, which has an axis for each entry whose bounds differ.
+    An entry is a scalar parameter, or one element of an array parameter. The ranges are rescaled to
+    the unit cube for the search. The cube has one axis for each entry whose two bounds differ.
 
     Raises:
         TypeError: ``parameters`` is not a mapping from names.
@@ -53,7 +55,7 @@ class Ranges:
 
     @property
     def size(self) -> float:
-        """The number of different candidates, which is infinite if any entry is continuous."""
+        """The number of possible parameter settings. It is infinite if a range is continuous."""
         return math.prod((self._widths + 1).tolist()) if self.spacings.all() else math.inf
 
     @property
@@ -72,7 +74,7 @@ class Ranges:
         return self.nearest(values)
 
     def nearest(self, values: Floats) -> Candidate:
-        """The candidate that is nearest to a value for each entry."""
+        """Clip the flattened parameter ``values`` to their ranges, and round the integer ones."""
         rounded = np.where(self._whole, values.round(), values)
         return tuple(rounded.clip(self._low, self._high).tolist())
 

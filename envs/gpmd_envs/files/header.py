@@ -21,7 +21,8 @@ STEP_COLUMNS = {
     "terminated": ("done", "terminal"),
 }
 Places = dict[str, list[int]]
-OTHER = "other"  # The key for the columns that have no role.
+# The key for the columns that were matched to no role, such as "state" or "reward".
+OTHER = "other"
 
 
 @dataclass(frozen=True)
@@ -102,8 +103,9 @@ class Schema:
         places = self._chosen_places(header)
         for roles in ({r: ["+".join((r, *x))] for r, x in self.known.items()}, self.likely):
             for role, choices in roles.items():
-                # The column of the role "cluster" may have a second role. For example, a customer
-                # id may identify both the cluster and the episode.
+                # A column normally has only one role. The exception is the "cluster" column, which
+                # groups rows that are not independent. For example, a customer id may identify both
+                # the cluster and the episode.
                 taken = {i for each, found in places.items() if each != "cluster" for i in found}
                 for choice in choices:
                     wanted = dict.fromkeys(map(bare_name, choice.split("+")))

@@ -45,7 +45,10 @@ def native_adapter(env: AnyEnv) -> EnvAdapter:
 
 
 class _Unnumbered(Index):
-    """Replaces the ``Index`` of an observation space, and uses each value as its own key."""
+    """Stands in for an ``Index``, which normally converts observations to hashable keys.
+
+    This class passes each observation on unchanged, so it works with any observation space.
+    """
 
     def __init__(self, space: gym.Space) -> None:
         super().__init__(gym.spaces.Text(1), "observation")

@@ -34,6 +34,9 @@ _LAST_BITS = 1e-13
 class Limits:
     """The convex set of the allowed amounts in each of n states.
 
+    An amount is one of the d numeric components of an action, such as an order quantity. Each
+    amount has its own bounds, and may also belong to one weighted sum of amounts that is bounded.
+
     Attributes:
         tables: (n, 6, d) The limits of each state, in the layout that ``numerics.projection``
             describes.
@@ -66,7 +69,8 @@ class Limits:
     def reach(self) -> tuple[Floats, Floats]:
         """Return the smallest and the largest feasible value of each amount, both (n, d).
 
-        An amount reaches these values when the other amounts in its sum are at their bounds.
+        If an amount belongs to a bounded sum, it can be smallest when the sum's other amounts are
+        at their upper bounds, and largest when they are at their lower bounds.
         """
         slots = self._slots()
         at_least = np.append(self.tables[:, AT_LEAST], -np.inf)[slots]
@@ -77,9 +81,9 @@ class Limits:
         return least, np.clip((at_most - (_sums(slots, lows) - lows)) / weights, least, self.high)
 
     def _slots(self) -> Ints:
-        """Return (n, d) ids of the sum that each amount is in, which are unique across states.
+        """For each of the (n, d) amounts, return the id of the bounded sum that it belongs to.
 
-        An amount that is in no sum gets the id n·d.
+        Sums in different states have different ids. An amount that is in no sum gets the id n·d.
         """
         groups = self.tables[:, GROUP].astype(np.int64)
         n, d = groups.shape
@@ -151,5 +155,8 @@ class Limits:
 
 
 def _sums(slots: Ints, values: Floats) -> Floats:
-    """(n, d) For each amount, add up the ``values`` of all amounts with its id in ``slots``."""
+    """For each of the (n, d) entries, sum the ``values`` of all entries in the same group.
+
+    ``slots`` holds the id of each entry's group.
+    """
     return np.asarray(np.bincount(slots.ravel(), values.ravel(), slots.size + 1)[slots], float)

@@ -30,8 +30,10 @@ class Network(Evaluator):
     """Off-policy temporal-difference evaluation with a network.
 
     A dueling network is fitted to n-step returns of the policy, from a replay buffer and with a
-    target network. The dual ξ is a running average of the network's weights, and the oracle turns
-    the averaged network's Q into the policy at each observation. So hard rules hold at every step.
+    target network. A running average of the network's weights serves as GPMD's dual variable ξ,
+    which accumulates the estimates of Q. At each observation, the policy is computed from the
+    averaged network's Q, by a regularized maximization within the hard rules. So hard rules hold at
+    every step.
 
     Args:
         features: Your own ``torch.nn.Module``, which maps a batch of standardized observations to a

@@ -36,16 +36,20 @@ from gpmd_envs.play.wrappers import TimeLimits
 from gpmd_envs.spaces.index import is_image
 from gpmd_envs.warnings import EnvironmentWarning
 
-# If episodes have no time limit, a run that measures a sum lasts at least this many steps.
+# Episodes are played in stretches of steps called runs, each of which either explores or measures
+# the policy. If episodes have no time limit, a run that measures a total reward or cost (as opposed
+# to a mean per step) is planned to last at least this many steps.
 _LEAST_RUN = 1000
-# A run that measures a mean per step lasts twice the time limit, clipped to this range of steps.
+# A stretch of steps that measures a mean cost per step lasts twice the environment's time limit,
+# clipped to this range of steps.
 _RUN_FOR_MEANS = 150, 300
 # The share of the steps that is played without exploration, to measure the policy.
 _MEASURING = 0.3
 # The share of the steps that is played without exploration during the first EARLY_STEPS. It is
 # small, because those steps are better spent on exploring.
 _MEASURING_EARLY = 0.05
-# The length of the early phase, as ``ExperienceSampler.informative_steps`` counts it.
+# The number of steps in the early phase of training, which is spent mostly on exploring. Steps in
+# episodes that gave no learning signal do not count (see ``ExperienceSampler.informative_steps``).
 EARLY_STEPS = 5000
 # The share of the steps that is played without exploration if there are budgets. The costs of those
 # runs steer the Lagrange multipliers.
@@ -55,8 +59,9 @@ _MEASURING_COSTS = 0.5
 # with failures, and the network would not learn how to solve the task at a lower cost. The factor
 # was tried on LunarLander under a limit on fuel, and compared only with 1.
 _LENIENCE = 0.6
-# After this many steps, an episode's length is counted from zero again. So one very long episode
-# adds at most this many steps to ``ExperienceSampler.uninformative``.
+# ``ExperienceSampler.uninformative`` counts the steps of episodes that gave no learning signal. One
+# very long episode adds at most this many steps to that count, because its length is counted from
+# zero again whenever it reaches this number.
 _LONGEST_EPISODE = 2000
 # The most steps for which an exploratory action is repeated. Repeating an action gets further
 # from the start than a new random action at every step does.
@@ -67,10 +72,14 @@ Preferences = dict[int, tuple[int, int]]
 
 
 class _Stretch(NamedTuple):
-    """A run of one sub-environment that has just ended."""
+    """A run that has just ended in one sub-environment.
+
+    A run is a stretch of consecutive steps within one episode. It either explores throughout, or
+    measures the policy without exploration.
+    """
 
     env: int
-    measured: Runs | None  # The run's sums, or None if the run explored.
+    measured: Runs | None  # The run's summed reward and costs, or None if the run explored.
 
 
 class _Behaviour(NamedTuple):
@@ -108,8 +117,9 @@ class _Episode:
     """The current episode of one sub-environment."""
 
     at: _Observed
-    penalty: float = 0.0  # The policy's τh in the current state.
-    on_policy: bool = True  # Whether the policy itself might have taken the last action.
+    penalty: float = 0.0  # The policy's regularization penalty τ·h(π) in the current state.
+    # False if exploration made the last action more likely than it is under the evaluated policy.
+    on_policy: bool = True
     preferences: Preferences = field(default_factory=dict)
     length: int = 0
     lowest: float = np.inf  # The lowest and the highest reward of the episode.
@@ -163,7 +173,11 @@ class ExperienceSampler(Sampler):
 
     @property
     def informative_steps(self) -> int:
-        """The step count without uninformative episodes. All schedules except ε's use it."""
+        """The step count, without the episodes that gave no learning signal.
+
+        Such an episode was truncated, and had the same non-positive reward at every step. All
+        schedules use this count, except the schedule of the exploration rate ε.
+        """
         return self.counter.steps - self.uninformative
 
     @property
@@ -369,7 +383,11 @@ class ExperienceSampler(Sampler):
         return self._completed_run(episode, step)
 
     def _note_reward(self, episode: _Episode, step: Transition) -> None:
-        """Track the episode's rewards, and count its steps if it ends as uninformative."""
+        """Track the range of the episode's rewards, to detect an episode with no learning signal.
+
+        If the episode is truncated and had the same non-positive reward at every step, its steps
+        are added to ``uninformative``.
+        """
         over = step.terminated or step.truncated
         episode.length += 1
         episode.lowest = min(episode.lowest, step.reward)
@@ -377,7 +395,9 @@ class ExperienceSampler(Sampler):
         if over:
             uninformative = not step.terminated and episode.lowest == episode.highest <= 0
             self.uninformative += uninformative * episode.length
-            if uninformative and not self.costs.criteria:  # There is nothing to measure yet.
+            if uninformative and not self.costs.criteria:
+                # The policy has found no goal yet, and there are no costs to measure. So the next
+                # run explores instead of measuring the policy.
                 self._measured_ahead = max(self._measured_ahead, 1.0)
         if over or episode.length >= _LONGEST_EPISODE:
             episode.length = 0
@@ -425,9 +445,9 @@ def explored(
     """The action probabilities under εz-greedy exploration.
 
     With probability ε, a component of the action starts to prefer a random value, for a number of
-    steps that is drawn from Zipf(2). The preference goes through the oracle, so the hard rules
-    hold. Each row of ``policy`` has its own entry in ``preferences``, which this function advances
-    by one step. If nothing explores, the result is the object ``policy`` itself.
+    steps that is drawn from Zipf(2). The preferred value gets as much probability as the hard rules
+    in ``oracle`` allow. Each row of ``policy`` has its own entry in ``preferences``, which this
+    function advances by one step. If nothing explores, the result is the object ``policy`` itself.
     """
     for own in preferences:
         for part, size in enumerate(sizes):

@@ -33,13 +33,14 @@ class Branched(NamedTuple):
     A rollout's *place* is its flat index in an array of shape (n, A, rollouts).
     """
 
-    # (n, A, rollouts, heads) The regularized returns, up to where each rollout stopped.
+    # (n, A, rollouts, 1 + budgets) The regularized return and each budget's discounted cost, up to
+    # where each rollout stopped.
     returns: Floats
-    places: Ints  # The places of the rollouts that did not terminate.
+    places: Ints  # The flat indices into (n, A, rollouts) of the rollouts that did not terminate.
     discounts: Floats  # For each entry of ``places``, the discount of the rest of the return.
     ends: StateBatch  # For each entry of ``places``, the rollout's last state.
     steps: int
-    sums: Floats  # (heads,) The total reward and costs of all steps.
+    sums: Floats  # (1 + budgets,) The reward and each cost, summed over all steps.
 
 
 class _Stopped(NamedTuple):
@@ -68,7 +69,7 @@ class Brancher(Stepper):
     stops_when_met: bool
 
     def _learned(self, outcome: Outcome) -> tuple[Floats, Floats | float]:
-        """Return the steps' rewards and costs as they are learned, and the discount after each.
+        """Return the rewards and costs to train on, and the discount that follows each step.
 
         For a long-run average, the reward rate times the step's duration is subtracted.
         """
@@ -95,7 +96,8 @@ class Brancher(Stepper):
         action = np.argsort(~job.tried, axis=1, kind="stable")[state, slots]
         root = (state[:, None] * m + np.arange(m)).ravel()
         places = ((state * actions + action)[:, None] * m + np.arange(m)).ravel()
-        siblings = job.tried.sum(axis=1).repeat(m)  # The rollouts of each root.
+        # The number of rollouts that begin from each copy of a start state.
+        siblings = job.tried.sum(axis=1).repeat(m)
         states = simulation.branch(roots[root])
         slots = slots.repeat(m)
         chosen = job.actions[state, action].repeat(m, axis=0)
@@ -152,7 +154,11 @@ class Brancher(Stepper):
     def _step_slots(
         self, states: StateBatch, actions: Ints, slots: Ints, root: Ints, seed: int
     ) -> tuple[Outcome, int]:
-        """Step each slot's batch. Returns the joined outcome, and the steps that it took."""
+        """Advance every rollout by one step, in one batch for each value of ``slots``.
+
+        Slot j holds the rollouts that began with the j-th tried action of their start state.
+        Returns the outcomes of all rollouts, and the number of steps that were simulated.
+        """
         bounds = np.append(np.flatnonzero(np.diff(slots, prepend=-1)), len(slots)).tolist()
         some = np.full(root.max() + 1, -1)
         some[root] = np.arange(len(root))
@@ -177,7 +183,11 @@ class Brancher(Stepper):
         return Outcome(StateBatch.joined(following), *map(np.concatenate, others)), steps
 
     def _distinct(self, states: StateBatch) -> tuple[Ints, Ints]:
-        """Find the distinct observations. A simulator's masks follow from its observations."""
+        """Find the distinct pairs of an observation and its action mask.
+
+        A ``Simulator``, for which ``draws_by_position`` is true, computes its masks from the
+        observations. So its masks need not be compared.
+        """
         masks = None if self.simulation.draws_by_position else states.masks
         return distinct_rows(states.values, masks)
 

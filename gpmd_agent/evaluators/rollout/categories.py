@@ -22,23 +22,30 @@ from gpmd_envs.numerics.arrays import Array, Bools, Floats
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.batches import distinct_rows
 
-_MOST_CODES = 100  # The most one-hot inputs that are added in all.
-_FEWEST_VISITS = 10  # On average, each value of a coded input was seen at least this often.
-_DIGITS = 4  # Values that agree to this many digits of an input's spread count as one value.
+_MOST_CODES = 100  # The largest total number of one-hot inputs that are added to the network.
+# An input is one-hot encoded only if each of its values was seen at least this often, on average.
+_FEWEST_VISITS = 10
+# Two values of an input count as equal if they agree to this many decimals after division by the
+# input's standard deviation.
+_DIGITS = 4
 _SMOOTH_DEGREE = 4  # A polynomial of at most this degree counts as a smooth curve.
-_FALSE_ALARMS = 1e-3  # The chance that noise makes a smooth input seem jagged.
+# The significance level of the test in ``_acts_jaggedly``: the probability that an input with a
+# smooth effect is flagged because of noise.
+_FALSE_ALARMS = 1e-3
 _STATES = 200  # The most start states of ``_experiment``.
 _LENGTH = 8  # The steps of each rollout in ``_experiment``.
-_MOST_SHARE = 0.02  # The experiment takes at most this share of the spare steps.
+# ``_experiment`` uses at most this share of the environment steps that are left for training.
+_MOST_SHARE = 0.02
 
 
 def found_codes(
     sampler: SimulationSampler, policy: OraclePolicy, states: StateBatch, spare: float
 ) -> Codes:
-    """Choose the inputs that get one-hot codes, from the steps of the first ``sampler.walk``.
+    """Choose the network inputs that are also given to the network in one-hot encoding.
 
-    ``states`` are states that the walk has visited. ``spare`` is the number of steps that the step
-    limit has room for.
+    The choice is based on the steps that ``sampler.walk`` sampled before training. ``states`` are
+    states that those steps visited. ``spare`` is the number of environment steps that may still be
+    taken before the step limit is reached.
     """
     seen = np.asarray(sampler.surveyed, float)
     rounded = ((seen - seen[0]) / np.where(np.ptp(seen, axis=0) > 0, seen.std(axis=0), 1)).round(
@@ -53,7 +60,9 @@ def found_codes(
     if not eligible.any() or len(states) < _FEWEST_VISITS:
         return Codes.none()
     controlled, varies = _experiment(sampler, policy, states)
-    # A continuous input that is constant within an episode only seems to have few values.
+    # A continuous input that stays constant during each episode shows just one value for each
+    # sampled episode, although it could take any value. So an input that does not change over time
+    # is eligible only if its values are integers.
     eligible &= ~controlled & (varies | (seen == seen.round()).all(axis=0))
     chosen: list[int] = []
     values: list[Floats] = []
@@ -67,11 +76,15 @@ def found_codes(
 
 
 def _acts_jaggedly(inputs: Floats, effects: Floats) -> bool:
-    """Whether a polynomial in the (n,) ``inputs`` fails to explain the means of some effect.
+    """Whether the mean outcome of a step depends on one input in a way that no polynomial fits.
 
-    ``effects`` has a row for each step, with its reward, its costs and the change of each input.
-    The test is an F-test for lack of fit. The absolute reward counts as a further effect, since
-    random actions may gain and lose equally much at any price.
+    ``inputs`` holds that input's value in each of n steps. ``effects`` has a row of outcomes for
+    each step: its reward, its costs and the change of each input. The test is an F-test for lack of
+    fit.
+
+    The absolute reward is tested as a further outcome. If the input is a price, for example, random
+    actions may gain as much as they lose at every price. The price then shows in the size of the
+    rewards, but not in their mean.
     """
     values, which, counts = np.unique(inputs, return_inverse=True, return_counts=True)
     effects = np.column_stack([effects, np.abs(effects[:, 0])])
@@ -94,11 +107,16 @@ def _acts_jaggedly(inputs: Floats, effects: Floats) -> bool:
 def _experiment(
     sampler: SimulationSampler, policy: OraclePolicy, states: StateBatch
 ) -> tuple[Bools, Bools]:
-    """Flag the inputs that the first action moves, and the inputs that change over time."""
+    """Roll out two different first actions from each state, on common random numbers.
+
+    Returns two flags for each network input: whether it differed between the two rollouts, and
+    whether it changed over time.
+    """
     problem = sampler.problem
     batch = problem.batch_of_values(states.values, states.masks)
     rng = sampler.generator()
-    # The greedy actions for opposite random scores differ wherever the rules leave a choice.
+    # Pick two different allowed actions in each state: the one with the highest random score, and
+    # the one with the lowest. They coincide only if the hard rules leave no choice.
     scores = rng.random(batch.oracle.shape)
     draws = [
         problem.spaces.actions.drawn(batch.oracle.greedy(x), rng.random)
@@ -122,5 +140,8 @@ def _experiment(
 
 
 def _combinations(columns: Floats) -> int:
-    """The number of distinct rows. A column that does not raise this number is redundant."""
+    """Count the distinct combinations of values in ``columns``.
+
+    If adding a column does not raise the count, the other columns determine that column's value.
+    """
     return len(distinct_rows(columns + 0.0)[0]) if columns.size else 1

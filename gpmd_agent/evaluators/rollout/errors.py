@@ -14,7 +14,10 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 
 
 class Errors(NamedTuple):
-    """Mean squares over the states and the actions that were rolled out."""
+    """The Q-network's squared error and the rollouts' noise.
+
+    Both are averaged over the states and the actions that were rolled out.
+    """
 
     # The network's mean squared error against the expected return. The estimate is unbiased, so it
     # may be negative.

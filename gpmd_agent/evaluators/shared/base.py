@@ -34,16 +34,19 @@ class Estimate(NamedTuple):
     # The Q-function of discrete actions. For actions that are numeric amounts it is empty, and
     # ``slopes`` holds the estimate.
     q: QFunction
-    v: Floats  # The values of the states of ``problem.oracle``.
+    v: Floats  # The state values, with one entry for each of ``problem.oracle.states``.
     start_value: float
     eps_eval: float = math.inf  # The largest error in q, or infinity if the error is unknown.
     standard_error: float = math.inf  # The largest standard error of any state-action pair.
     details: dict[str, Any] = {}  # More columns for the history.  # noqa: RUF012
-    # The error allowed to the oracle, which is negligible beside this estimate's own error.
+    # The error that the policy update may make when it uses this estimate. That error is negligible
+    # beside the estimate's own error.
     slack: float = 0.0
     # The runs that measured the policy's costs while this estimate was made.
     cost_runs: Sequence[Runs] = ()
-    slopes: Slopes | None = None  # For amounts, Q's slopes in the sampled states.
+    # If the actions are numeric amounts, such as order quantities, this holds the derivatives of Q
+    # with respect to those amounts in the sampled states.
+    slopes: Slopes | None = None
 
 
 class Lagrangian(NamedTuple):
@@ -93,7 +96,10 @@ class Evaluator(ABC):
         return (ModelProblem if self.needs_model else VisitedProblem).of(env, objective)
 
     def _larger_problem(self, estimator: "Estimator") -> Problem | None:
-        """Return the problem for a network that replaces the table, or None to keep the table."""
+        """Return the problem on which a Q-network should take over from a tabular Q.
+
+        The result is None if ``estimator`` should keep its current representation of Q.
+        """
         return None
 
     @abstractmethod
@@ -158,18 +164,21 @@ class Estimator(Resumable, ABC):
         return None
 
     def default_eta(self, tau: float, precision: float) -> float:
-        """The default step size η. If τ = 0, ``precision`` is the sum of the earlier step sizes.
+        """Return the default step size η.
 
-        An estimate that needs no averaging with earlier estimates gets η = ∞, which is policy
-        iteration.
+        ``precision`` is the inverse of the current policy's temperature. If τ = 0, it equals the
+        sum of the earlier step sizes. An estimate that needs no averaging with earlier estimates
+        gets η = ∞, which is policy iteration.
         """
         return math.inf
 
 
 def averaging_eta(odds: float, tau: float, precision: float, first: float) -> float:
-    """The step size that weights a new estimate ``odds`` times all earlier estimates together.
+    """Return the step size η that gives a new estimate of Q a chosen weight in the running average.
 
-    With τ = 0 the dual does not forget old estimates. Step sizes that grow geometrically from
-    ``first`` then give the same weights.
+    The new estimate gets ``odds`` times the weight of all earlier estimates together. With τ > 0,
+    the update shrinks the earlier weights at each step, so a constant η achieves this. With τ = 0,
+    each estimate keeps its step size as its weight, and ``precision`` is the sum of those weights.
+    The step sizes must then grow geometrically, starting from ``first``.
     """
     return odds / tau if tau else max(first, odds * precision)

@@ -14,8 +14,8 @@ from gpmd_agent.qfunctions.scaled import Normalization
 from gpmd_agent.sampling.base import Sampler
 from gpmd_envs.numerics.arrays import Floats, State
 
-# The training history reports the oracle's gap, and any breach of a hard rule, at this many recent
-# states.
+# The training history reports the error of the policy update, and any violation of a hard rule.
+# Both are measured at this many recently visited states.
 RECENT_STATES = 16
 # With τ = 0, the first step size is this number divided by the typical reward, which makes the
 # policy practically greedy.
@@ -82,7 +82,9 @@ class NetworkEstimator(Estimator):
         if plain:  # Layer normalization bounds the outputs, so inputs need no clipping.
             scales.furthest = _FURTHEST
         own = self.network.normalization
-        if not own.units[0]:  # Until a reward is seen, Q is zero.
+        if not own.units[0]:
+            # No nonzero reward had been seen, so Q is still zero, and replacing the network's
+            # normalization does not change Q.
             self.network.normalization = own = replace(scales)
         own.units = np.where(own.units > 0, own.units, units)
         scales.std = np.maximum(scales.std, _LEAST_SCALE * own.std)

@@ -27,7 +27,9 @@ class Task(NamedTuple):
     allowed: Bools  # (S·A,)
     may_stay: bool  # Whether a policy may stay forever in a loop with zero reward.
     upper: Floats  # (S + 1,) An upper bound on each state's optimal value.
-    width: Floats  # (S + 1,) The chosen policy earns at least ``upper - width``.
+    # (S + 1,) The width of each state's value interval: from that state, the policy in ``chosen``
+    # earns at least ``upper - width``.
+    width: Floats
     chosen: Ints  # (S,) The index of the state-action pair that the policy takes in each state.
     # (S + 1,) Each state's node in the ``Block`` that is being solved, or −1 if the state is
     # outside that block.
@@ -35,10 +37,12 @@ class Task(NamedTuple):
 
 
 class Block(NamedTuple):
-    """One component, as a graph of nodes whose options are stored as compressed sparse rows.
+    """One strongly connected component of the MDP, stored as compressed sparse rows.
 
-    A node is a state or a merged end component. A node's options are its state-action pairs. An
-    option is repeated until it leaves its node, so no option leads back to its own node.
+    A node is a single state, or an end component (a set of states with a zero-reward loop) that has
+    been merged into one state. A node's options are its state-action pairs, and each option has one
+    row. Self-loops are eliminated: an option stands for repeating its action until the node is
+    left, so no option leads back to its own node.
     """
 
     firsts: Ints  # (nodes + 1,) Where each node's options begin.

@@ -83,7 +83,8 @@ def _network_agent(content: State) -> State:
 
 
 def _network_rollouts(content: State) -> State:
-    # Policies for amounts were new in version 4, so their files lack no entry.
+    # Only an agent whose actions are numeric amounts saves "groups". No file before version 4 holds
+    # such an agent, so none of its entries can be missing.
     if "groups" in content:
         return content
     content = _filled(

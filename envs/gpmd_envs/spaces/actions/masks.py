@@ -45,7 +45,11 @@ CANNOT_SPLIT = (
 
 
 class Restrictions(NamedTuple):
-    """The ``Limit``s and the masks of some states, as the user gave them. Either may be None."""
+    """The restrictions on the actions in some states, as the user gave them.
+
+    ``limits`` holds the ``Limit``s on an action's numeric components, and ``masks`` holds the masks
+    of its discrete components. Either may be None.
+    """
 
     limits: Any
     masks: Any
@@ -123,7 +127,8 @@ def allowed_flags(
     if not whole and width != sum(sizes):
         raise ValueError(f"it has {width:,} entries, not {sum(sizes)}; {NO_JOINT_MASK}")
     joint = whole and width == math.prod(sizes)
-    # In a batch of masks, a tuple always holds the masks of the parts.
+    # In a batch, a tuple always holds one array of masks for each component of the action. It is
+    # never read as a mask over joint actions.
     has_parts = bool(batch) and isinstance(mask, tuple)
     if (is_masked_by_part(space) or has_parts or not joint) and width == sum(sizes):
         if _is_nested(mask, len(sizes)):
