@@ -152,14 +152,16 @@ class Training:
                         stacklevel=3,
                     )
                 reason = "target_gap" if self._reached(last=True) else "timesteps"
-            # If nothing was learned, the earlier confirming runs are still valid.
+            # If this call made no iteration and took no step, the earlier call's final evaluation
+            # of the policy (its confirming runs) is still valid.
             if was_confirmed and self.learner.progress == before:
                 self.learner.unfinished = unfinished
                 return reason
             if not self._stopped:
                 self._finish(env)
                 self.learner.unfinished = None
-        # Once the confirming runs have evaluated the policy, it must not change any more.
+        # Once the policy has had its final evaluation (the confirming runs), it must not change any
+        # more.
         if not self.learner.confirmed:
             self.learner.update_constraints(final=True)
         self._revise_last_record()
@@ -207,7 +209,8 @@ class Training:
     def _revise_last_record(self) -> None:
         """Update the last entry of the history with the final policy's value and costs."""
         learner = self.learner
-        # A network that has just replaced a table has no estimate yet, and no entry of its own.
+        # If the learner has just switched from a table to a network, the network has no estimate of
+        # Q yet, and the last entry of the history still describes the table.
         if learner.iterate.estimate and (learner.confirmed or learner.constraints.solution):
             learner.history[-1] |= self._standing(learner.iterate)
 
@@ -227,7 +230,8 @@ class Training:
             if left >= 1 and learner.switch_to_network(env):
                 endings.enter_context(learner.sampler.running(env))
                 iterates = learner.iterates()
-                # The final phases must leave the network at least half of the steps to learn from.
+                # The final phases, which choose and evaluate the policy, must leave the new network
+                # at least half of the remaining steps to learn from.
                 if left < math.inf and sum(learner.final_steps(self._steps)) > left / 2:
                     self._steps = left
                     learner.unfinished = self._end, left
@@ -244,11 +248,11 @@ class Training:
         return "callback"
 
     def _reached(self, last: bool) -> bool:
-        """Whether the certificate has reached a target gap.
+        """Whether the certificate (the bound on the optimality gap) has reached a target.
 
         A certificate takes time to compute. A learner that samples is therefore checked only when
-        its steps have grown by 10% since the previous check, or by 30% with a target for the likely
-        gap. ``last`` forces a check.
+        its steps have grown by 10% since the previous check, or by 30% if the target is for the
+        certificate's ``likely_gap``. ``last`` forces a check.
         """
         steps = self.learner.counter.steps
         gap = self.limits.gap

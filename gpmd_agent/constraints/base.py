@@ -24,7 +24,9 @@ class ConstrainedSolution(NamedTuple):
     cost_penalty: Floats  # (S, A) The sum of multiplier·cost that is subtracted from each reward.
     steps: int
     margins: Floats | float = math.inf  # The margin of error of each of the ``costs``.
-    influence: Floats | None = None  # (S, A) See ``Lagrangian.influence``.
+    # (S, A) Each state-action pair's influence on the estimated cost. With n samples of each pair,
+    # the variance of that estimate is Σ influence²/n. See ``Lagrangian.influence``.
+    influence: Floats | None = None
     value: float = math.nan  # The policy's value in the model, without ``cost_penalty`` subtracted.
 
 
@@ -56,7 +58,10 @@ class Constraints(Resumable):
         return np.zeros(0)
 
     def checking_steps(self, steps: float) -> int:
-        """Return how many of the ``steps`` of one call of ``learn`` are reserved for ``check``."""
+        """Return how many of a ``learn`` call's ``steps`` are kept for choosing the final policy.
+
+        The method ``check`` spends those steps.
+        """
         return 0
 
     def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
@@ -68,18 +73,20 @@ class Constraints(Resumable):
     def check(self, sampler: Sampler, policy: Policy, tau: float, confirming: float) -> None:
         """Spend the remaining steps on choosing the final policy.
 
-        ``confirming`` is the number of further steps that will then judge the chosen policy.
+        ``confirming`` is the number of further steps on which the chosen policy will then be
+        evaluated.
         """
 
     @property
     def can_retreat(self) -> bool:
-        """Whether ``check`` has made a choice that ``retreat`` could replace."""
+        """Whether ``check`` has chosen a final policy, which ``retreat`` could make safer."""
         return False
 
     def retreat(self, runs: Runs, confirming: float) -> None:
-        """Choose a safer policy, since ``runs`` put the choice of ``check`` over a limit.
+        """Choose a safer final policy, since the one that ``check`` chose was over a budget.
 
-        ``confirming`` is the number of steps that are left to judge the new choice.
+        ``runs`` are the runs that showed the excess. ``confirming`` is the number of steps that are
+        left to evaluate the new policy.
         """
         raise NotImplementedError
 

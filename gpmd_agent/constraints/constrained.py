@@ -67,18 +67,19 @@ def cost_criteria(
 
 
 def ends_at_time_limit(budgets: Sequence[Budget], gamma: float | None) -> bool:
-    """Whether an environment's time limit ends the sum of the reward.
+    """Whether the reward must be summed only up to the environment's time limit.
 
-    A budget for an episode stops counting at the time limit. If the total reward went on, a policy
-    would gain by waiting until its costs no longer count.
+    A per-episode budget stops counting costs at the time limit. If the undiscounted reward were
+    summed beyond that limit, a policy would gain by putting off costly actions until their costs no
+    longer count.
     """
     return gamma == 1 and any(budget.per == "episode" for budget in budgets)
 
 
 def without_estimate(proof: Certificate) -> Certificate:
-    """Note in a certificate from samples that it ignores the budgets.
+    """Add a note to a sample-based bound on the optimality gap, that it ignores the budgets.
 
-    The certificate bounds the gap to the unconstrained optimum, so it holds under any budgets.
+    ``proof`` bounds the gap to the unconstrained optimum, so it holds under any budgets.
     """
     return replace(proof, basis=f"{proof.basis}; this bound ignores the budgets, since {NO_PROOF}")
 

@@ -24,8 +24,8 @@ _FEWEST_RESAMPLES = 8
 # The number of resamples is chosen so that they have about this many transitions in total.
 _EFFORT = 4e6
 # The level of Student's t quantile for each end of the interval. The nominal level is 0.975, and
-# the higher level is a safety margin that was chosen by experiment. On the logs of log_quality.py,
-# the worst coverage is 97% with the margin and 96% without it.
+# the higher level is a safety margin that was chosen by experiment. On the logs of
+# scripts/benchmarks/log_quality.py, the worst coverage is 97% with the margin and 96% without it.
 _QUANTILE = 0.985
 
 

@@ -26,10 +26,10 @@ from gpmd_envs.spaces.quantities import EACH, Limit
 # The number of observations on which a graph is checked.
 _CHECKED = 200
 # ONNX's reference evaluator keeps every intermediate tensor. To limit the memory, the batch size
-# times the number of amounts in an action is about this large.
+# times the number of components of an action is about this large.
 _AMOUNTS_AT_ONCE = 10_000
-# The largest allowed difference between the graph's amounts and the policy's, as a share of the
-# amounts' range.
+# The largest allowed difference between a component of the graph's action and of the policy's
+# action, as a share of 1 plus that component's range.
 _TOLERANCE = 1e-6
 
 

@@ -26,7 +26,10 @@ _HALVINGS = 60
 
 
 class SumBlock(NamedTuple):
-    """The bounds and weights of k constrained sums with m amounts each, for n observations."""
+    """The bounds and weights of k constrained sums, for n observations.
+
+    Each sum adds up m amounts, which are components of a ``Quantities`` action.
+    """
 
     columns: Ints  # (k, m) The indices of the amounts in each sum.
     low: Value  # (n, k, m)
@@ -80,8 +83,8 @@ class PartLimits:
         high = self._input("high", self._width, "The most of each amount.")
         if space.integer:
             low, high = _whole_bounds(low, high)
-        # If the number of amounts is dynamic, all amounts have the same range, so the first
-        # amount's bounds are broadcast.
+        # If the graph takes any number of amounts (one for each row of the observation), all
+        # amounts have the same range, so the first amount's bounds are broadcast.
         ends = slice(1 if self.any_rows else None)
         self.low = low.maximum(space.low[ends].astype(float))
         self.high = high.minimum(space.high[ends].astype(float))
@@ -118,7 +121,10 @@ class PartLimits:
         return value
 
     def _by_sum(self, values: Value, columns: Ints) -> Value:
-        """Arrange (n, amounts) ``values`` as (n, k, m), for the k sums over ``columns``."""
+        """Rearrange (n, amounts) ``values`` as (n, k, m), for k sums of m amounts each.
+
+        ``columns`` is (k, m), and holds the indices of the amounts in each sum.
+        """
         return values.apply("Unsqueeze", np.array([1])) if self._sums_all else values.take(columns)
 
     def _blocks(self, weighted: bool) -> list[SumBlock]:
@@ -167,7 +173,10 @@ def _whole_bounds(least: Value, most: Value) -> tuple[Value, Value]:
 
 
 def _projected(xi: Value, block: SumBlock) -> Value:
-    """Project the (n, k, m) ξ as ``projection.projected`` does, but by bisection."""
+    """Project the (n, k, m) network output ``xi`` onto the bounds in ``block``.
+
+    This does what ``projection.projected`` does, but by bisection.
+    """
     _, low, high, weights, at_least, at_most = block
     clipped = xi.clip(low, high)
     total = (weights * clipped).reduced("Sum")

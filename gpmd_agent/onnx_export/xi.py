@@ -29,6 +29,8 @@ from gpmd_envs.spaces.quantities import ROWS
 class XiGraph:
     """Adds the inputs for the observation to ``graph``, and computes ξ from them.
 
+    ξ is the policy network's output. Its projection onto the action's limits is the action.
+
     Attributes:
         given: The graph's input for each array of the observation, keyed by the ``Dict`` keys and
             ``Tuple`` positions that lead to the array.
@@ -39,7 +41,9 @@ class XiGraph:
         self._xi = xi
         problem = xi.networks.problem
         self._parts: list[AmountPart] = problem.spaces.actions.amount_parts
-        self._shared: list[Value] = []  # The encoded observation, apart from its table of rows.
+        # The encoded observation. If the observation has a row of features for each item, such as a
+        # shop, those rows are left out here and are kept in ``_rows``.
+        self._shared: list[Value] = []
         self._rows: Value | None = None
         self.given: dict[Path, Value] = {}
         encoder, space = problem.encoder, problem.observations.space
@@ -62,8 +66,9 @@ class XiGraph:
     def choice_scores(self) -> Value:
         """Return the network's score for each value of the action's discrete parts.
 
-        The network is applied twice. This first pass reads no choice, and the second pass, in
-        ``points``, gives the amounts for the chosen values.
+        The network takes the chosen discrete values as a one-hot input, so it is applied twice.
+        This first pass sets that input to zero. The second pass, in ``points``, gives the amounts
+        (the ``Quantities`` parts of the action) for the chosen values.
         """
         listed = self._xi.networks.choice_columns
         return self._read(self._outputs(self._graph.zeros() + np.zeros(len(listed))), listed, False)
@@ -77,8 +82,9 @@ class XiGraph:
         outputs = self._outputs(chosen)
         every = self._xi.switches
         d = len(every.own)
-        # The amounts of a ``per_row`` part all have the same scales and switch settings, so the
-        # first amount's constants are broadcast to any number of rows.
+        # A ``per_row`` part of the action has one amount for each row of the observation. These
+        # amounts all have the same scales and on/off switch settings, so the first amount's
+        # constants are broadcast to any number of rows.
         columns = [np.arange(d)[x.columns][: 1 if x.per_row else d] for x in self._parts]
         places = list(zip(columns, (part.per_row for part in self._parts), strict=True))
         xis = [self._read(outputs, *place) for place in places]
@@ -100,10 +106,11 @@ class XiGraph:
         return points
 
     def _outputs(self, chosen: Value | None) -> tuple[Value, Value | None] | None:
-        """Apply the network, or return None if it has no weights, so that ξ is a constant.
+        """Apply the network, or return None if it has no weights, so that its output is constant.
 
-        The result is the normalized outputs for the whole observation, and those for each of its
-        rows. The second is None if the observation has no table of rows.
+        The result is a pair of normalized outputs. The first is for the observation as a whole. If
+        the observation has a row of features for each item, such as a shop, the second holds the
+        outputs for each row. Otherwise the second is None.
         """
         model = self._xi.model
         if not len(model.weights):
@@ -120,10 +127,11 @@ class XiGraph:
         return networks.of_rows(backend, model.weights, rows, context)
 
     def _read(self, outputs: Any, places: Ints, per_row: bool) -> Value:
-        """Return ξ's outputs at the positions ``places``, converted back from their normalization.
+        """Return the network's outputs at the positions ``places``, in their original units.
 
-        With ``per_row``, ``places`` holds only the position of the first row's output, and the
-        result has that output for every row.
+        ``per_row`` says that there is such an output for each row of the observation. ``places``
+        then holds only the position of the first row's output, and the result has that output for
+        every row.
         """
         scales, backend = self._xi.model.normalization, self._xi.model.backend
         if outputs is None:
@@ -149,10 +157,11 @@ def _sides(switches: Switches, xi: Value) -> Value:
 
 
 def _strengths(switches: Switches, xi: Value, scores: Value) -> Value:
-    """Rank the amounts that share a fixed cost, as ``Switches.held_on`` does.
+    """Rank the action's amounts that share a fixed cost, as ``Switches.held_on`` does.
 
-    If the shared switch is on, the amount with the highest result must be used. An amount is ranked
-    by the score of its own switch, or by its size if it has no switch.
+    These amounts, such as the orders in one delivery, have a shared learned on/off switch. If it is
+    on, the amount with the highest result must be used. An amount that also has a switch of its own
+    is ranked by that switch's score, and any other amount by its size.
     """
     own, shared = map(xi.graph.constant, (switches.own, switches.shared))
     sizes = _sides(switches, xi) * (xi - switches.nothing) / np.maximum(switches.least, 1e-300)

@@ -16,13 +16,17 @@ from gpmd_envs.numerics.compiled import non_allocating
 
 
 class Tile(NamedTuple):
-    score: Floats  # (A, count). ``low``, ``high`` and ``p`` have the same shape.
+    # (A, count) Each action's score in each of ``count`` states. The probabilities' floors ``low``,
+    # their caps ``high`` and the resulting probabilities ``p`` have the same shape.
+    score: Floats
     low: Floats
     high: Floats
     p: Floats
-    pivot: Floats  # (count,)
+    pivot: Floats  # (count,) The score of the last action to which ``fill`` gave probability.
     sums: Floats  # (5, count) of scratch space, for totals over the actions.
-    ends: Floats  # (2, A) of scratch space, for the search.
+    # (2, A) of scratch space, in which ``search.search`` keeps the probabilities at the two ends of
+    # its bracket for the Lagrange multiplier.
+    ends: Floats
 
     @classmethod
     def empty(cls, actions: int, count: int) -> "Tile":

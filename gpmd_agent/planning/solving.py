@@ -120,7 +120,7 @@ def _by_step(
     final: ArrayLike | Mapping[Any, float] | None = None,
     average: bool = False,
 ) -> Solution:
-    """``solve`` for a model whose steps are equally long.
+    """Do the work of ``solve`` for a model without durations, whose steps all take equal time.
 
     If the model came from an environment, a rule or a cost that is a function is given the
     observations in ``spaces``, and not the model's labels.

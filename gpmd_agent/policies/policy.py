@@ -24,8 +24,9 @@ from gpmd_agent.problems.tabular import TabularProblem
 from gpmd_envs.numerics.arrays import Array, Floats, padded, pieces
 from gpmd_envs.spaces.batches import Rows, Values
 
-# The oracle's tolerance while learning, as a share of the temperature. An error of that size moves
-# a probability by about 1% at most, and a user's own regularizer is slow to solve more finely.
+# While learning, the maximization that turns Q into probabilities is solved to this tolerance, as a
+# share of the temperature. An error of that size moves a probability by about 1% at most, and a
+# user's own regularizer is slow to solve more finely.
 _LEARNING_TOLERANCE = 1e-4
 
 
@@ -48,9 +49,10 @@ def precisely() -> Iterator[None]:
 
 
 class NoTable(ValueError, AttributeError):
-    """Raised when a network's policy is asked for a table of states.
+    """Raised when a policy that is a network is asked for its (S, A) table of probabilities.
 
-    It is also an ``AttributeError``, so that ``hasattr`` and debuggers skip the table's attributes.
+    It is also an ``AttributeError``, so that ``hasattr`` and debuggers skip the attributes that
+    only a tabular policy has.
     """
 
     def __init__(self) -> None:
@@ -60,7 +62,10 @@ class NoTable(ValueError, AttributeError):
 
 
 class Played(NamedTuple):
-    """A policy's action distribution in n states, and its (n,) penalty h, or 0 if h is unknown."""
+    """A policy's action distribution in n states, and the regularizer's penalty in each state.
+
+    The (n,) ``penalty`` is 0 if it is unknown.
+    """
 
     distribution: Distribution
     penalty: Floats
@@ -72,7 +77,8 @@ class Policy(ABC):
 
     Attributes:
         problem: The problem, which has the spaces and the rules.
-        choice: The oracle's probabilities and penalties in the states of ``problem.oracle``.
+        choice: The policy's probabilities and regularization penalties in the states of
+            ``problem.oracle``, which is the solver that turns Q-values into probabilities.
         repeatable: Whether a state always gets the same distribution, so that callers may cache it.
             This is False for the user's baseline, which may make its own random draws.
     """
@@ -87,7 +93,7 @@ class Policy(ABC):
 
     @abstractmethod
     def action_values(self, observations: Observations) -> Floats:
-        """Return the policy's (n, A) Q-values. They are zero in states that a table lacks."""
+        """Return the policy's (n, A) Q-values. A tabular policy gives zeros in unknown states."""
 
     def played(self, observations: Observations) -> Played:
         """Return the distribution and the penalty, for use when many steps are played.
@@ -103,7 +109,10 @@ class Policy(ABC):
         return self.played(list(zip(keys, frozen, strict=True)))
 
     def extended(self) -> "Policy":
-        """Return the policy, extended to the states and masks that were found after it was made."""
+        """Return the policy, extended to the states and action masks that were first seen later.
+
+        A tabular problem grows as learning visits new states, so an earlier policy may lack them.
+        """
         return self
 
     def as_table(self) -> "TablePolicy":
@@ -166,7 +175,10 @@ class TablePolicy(Policy):
 
 @dataclass(frozen=True, eq=False)
 class OraclePolicy(Policy):
-    """A policy that computes Q and calls the oracle for each batch of observations."""
+    """A policy that computes Q for each batch of observations, and solves for the probabilities.
+
+    The solver, called the oracle, maximizes ⟨q, p⟩ − temperature·penalty(p) within the hard rules.
+    """
 
     problem: NetworkProblem
     q: Callable[[Any], Floats]
@@ -235,8 +247,8 @@ class OraclePolicy(Policy):
     def as_table(self) -> TablePolicy:
         """Return the policy as a table over the visited states.
 
-        Those states are only known if the network took over from a table. Otherwise this raises
-        ``NoTable``.
+        Those states are only known if learning began with a tabular policy and then switched to
+        this network. Otherwise this raises ``NoTable``.
         """
         seen = self.problem.seen
         if seen is None:

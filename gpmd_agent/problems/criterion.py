@@ -44,7 +44,8 @@ class Linearized(NamedTuple):
 
     total: float  # The expected sum from the initial distribution.
     v: Floats  # (S,) The expected sum from each state. It is zero for a long-run mean.
-    visits: Floats  # (S,) The weight of each state's step in the total.
+    # (S,) The occupancy measure: the weight that each state's reward has in ``total``.
+    visits: Floats
     gradient: Floats  # (S, A)
 
 
@@ -70,7 +71,11 @@ class Criterion:
     duration: str | None = None
 
     def of_cost(self, per: str | None, survival: Floats | None = None) -> "Criterion":
-        """How a budget with this ``per`` is summed, where the reward is summed by ``self``."""
+        """Return the criterion for a budget's cost, given that ``self`` is the reward's criterion.
+
+        ``per`` is the budget's ``per``. With None, the cost is summed as the reward is. With "step"
+        or "time" it is a long-run mean, and with "episode" it is an episode's undiscounted sum.
+        """
         if per is None:
             return self
         if per in ("step", "time"):
@@ -80,7 +85,10 @@ class Criterion:
 
     @property
     def by_episode(self) -> bool:
-        """Whether this is an episode's undiscounted sum, the only sum that a time limit ends."""
+        """Whether this is an episode's undiscounted sum.
+
+        Only that sum stops at a time limit. A discounted sum and a long-run mean go on past it.
+        """
         return self.gamma == 1 and not self.average
 
     def __str__(self) -> str:

@@ -23,7 +23,7 @@ from gpmd_envs.numerics.arrays import Array, Singles, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 
 # If the number of inputs times the number of weights exceeds this, a network with the user's own
-# features may use all of torch's threads.
+# feature extractor may use all of torch's threads.
 _LARGE = 10**7
 NOT_FINITE = (
     "the features module gives NaN or infinity at some observations, and must be finite for "
@@ -169,7 +169,7 @@ class DuelingModule(nn.Module):
 
     @contextmanager
     def threads(self) -> Iterator[None]:
-        """Limit torch to one thread, unless the network is large and has the user's own features.
+        """Limit torch to one thread, except for a large network with a custom feature extractor.
 
         Small networks are fastest on one thread, which also makes a seeded run reproducible. With
         more threads, each call stalls for as long as another core is busy.

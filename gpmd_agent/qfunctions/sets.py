@@ -17,30 +17,36 @@ from gpmd_agent.qfunctions.inference import WRONG_SIZE, PlainNetwork
 from gpmd_agent.qfunctions.trend import TrendNetwork
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, Singles
 
-EMBEDDING = 16  # The length of a candidate's embedding.
+# The length of the embedding of one candidate, where the action is to choose among ``Candidates``.
+EMBEDDING = 16
 # The sum of the candidates' embeddings is multiplied by this, so that a sum over a few rows is
 # about as large as a single embedding.
 POOLING = 0.5
-ROW_EMBEDDING = 8  # The length of a row's embedding, where each row has an amount.
+# The length of the embedding of one row of the observation, where the action has a quantity for
+# each row (``Quantities(per_row=True)``).
+ROW_EMBEDDING = 8
 # The most rows that go through the networks at once, so that their arrays stay in the CPU cache.
 _MOST_ROWS = 2048
 
 
 class _Rows(NamedTuple):
-    present: Bools  # (n, rows)
-    context: Array  # (n, context width)
+    # (n, rows) Whether each row of each observation holds an item, and is not masked out.
+    present: Bools
+    context: Array  # (n, context width) The inputs that all rows of an observation share.
     # (m, features + context width) The inputs of the m rows that are present, in order of their
     # state.
     own: Array
-    counts: Ints  # (n,)
-    pooling: float  # The factor from the sum of the embeddings to their summary.
+    counts: Ints  # (n,) The number of rows that are present in each observation.
+    # The factor by which the sum of an observation's row embeddings is multiplied, to give the
+    # pooled embedding.
+    pooling: float
 
     def summed(self, values: Array) -> Array:
         """Sum the (m, k) values of the present rows within each state, which gives (n, k)."""
         return np.add.reduceat(values, self.counts.cumsum() - self.counts)
 
     def spread(self, values: Array) -> Array:
-        """Give each present row its state's values, from (n, k) to (m, k)."""
+        """Repeat each observation's ``values`` for each of its present rows: (n, k) to (m, k)."""
         return values.repeat(self.counts, axis=0)
 
 
@@ -96,8 +102,9 @@ class DeepSets(ABC):
     def differentiator(self, weights: Singles, gradient: Singles) -> Callable[[Any, Any], None]:
         """Return a function that backpropagates a loss, as ``PlainNetwork.differentiator`` does.
 
-        The three passes are nested. The embedding's ``slope`` callback runs the pass for the rows,
-        and that pass's callback runs the pass for the state.
+        Each of the three networks makes its forward pass, gets the loss's derivatives by its
+        outputs from a callback, and then makes its backward pass. So the passes are nested: the
+        embedding network's callback runs the row network, whose callback runs the state network.
         """
         embed, for_rows, for_state = (
             network.differentiator(own, slots, by_inputs=network is not self.networks[0])
@@ -108,7 +115,8 @@ class DeepSets(ABC):
 
         def differentiate(inputs: Singles, slope: Callable[[Any], Any]) -> None:
             rows = self._rows_of(inputs)
-            found = {}  # The derivatives that an inner pass hands to an outer one.
+            # The derivatives that the callbacks below compute for the callbacks that enclose them.
+            found = {}
 
             def by_state(by_row: Array, outputs: Array) -> Array:
                 derivatives = slope(self._joined(rows, by_row, outputs[..., 0]))
@@ -150,13 +158,16 @@ class DeepSets(ABC):
 
 
 class SetNetwork(DeepSets):
-    """Q for ``Candidates``, as a state's value plus each row's advantage: (n, heads, rows).
+    """The Q-network for ``Candidates``, whose observation has a row for each candidate action.
 
-    The inputs end with a flag for each row that says whether it is present. The output for an
-    absent row is the state's value.
+    Q is the state's value plus the row's advantage. The outputs are (n, heads, rows), with one head
+    for the reward and one for each cost. The inputs end with a flag for each row that says whether
+    it is present. The output for an absent row is the state's value.
     """
 
-    rescalable = False  # The weights cannot be converted to another normalization.
+    # The weights cannot be adjusted to make up for a change in the normalization of the inputs or
+    # outputs.
+    rescalable = False
 
     def __init__(
         self, rows: Ints, context: Ints, hidden: Sequence[int], heads: int, value_scale: float
@@ -189,11 +200,12 @@ class SetNetwork(DeepSets):
 
 
 class _RowNetwork(DeepSets):
-    """The networks for ``Quantities(per_row=True)``, where all rows are present.
+    """The networks for ``Quantities(per_row=True)``: a quantity for each row of the observation.
 
-    The embeddings are pooled by their mean, so that the summary keeps its size with any number of
-    rows. The mean of the rows' own features is added to the context, since a rule such as "order up
-    to a level" is linear in that mean.
+    No row is ever masked out. The rows' embeddings are pooled by their mean, so that the pooled
+    embedding keeps its magnitude with any number of rows. The mean of the rows' own features is
+    added to the inputs that all rows share, since an inventory rule such as "order up to a level"
+    is linear in that mean.
     """
 
     def __init__(
@@ -216,7 +228,10 @@ class _RowNetwork(DeepSets):
     def rescaled(
         self, weights: Singles, gain: Floats, shift: Floats, factors: Floats
     ) -> tuple[Singles, Floats]:
-        """Absorb a change of scales, as ``TrendNetwork.rescaled`` does. Rows share their scales."""
+        """Adjust the weights to a new normalization, as ``TrendNetwork.rescaled`` does.
+
+        All rows of the observation have the same normalization, so the first row's is used.
+        """
         shared = np.append(self.context, self.rows[0])
         own = np.append(self.rows[0], shared)
         ones = np.ones(ROW_EMBEDDING)
@@ -287,12 +302,17 @@ class RowOutputs(_RowNetwork):
 
 
 class RowSums(_RowNetwork):
-    """A network whose (n, heads, 1) outputs have a term for each row, and one for the state."""
+    """A value network that adds the mean of a term for each row to a term for the whole state.
+
+    A row holds the features of one item in the observation, such as a shop. The outputs are (n,
+    heads, 1), with one head for the reward and one for each cost.
+    """
 
     def __init__(self, rows: Ints, context: Ints, hidden: Sequence[int], heads: int) -> None:
         super().__init__(rows, context, hidden, heads, heads)
-        # The values grow in proportion to the number of rows, and so does their unit. With the mean
-        # of the rows' terms, each term has the same size for any number of rows.
+        # The values grow in proportion to the number of rows, and so does the scale by which the
+        # outputs are normalized. The rows' terms are therefore averaged and not summed, so that
+        # each term has the same size for any number of rows.
         self._weight = 1 / len(rows)
 
     def _joined(self, rows: _Rows, by_row: Array, by_state: Array) -> Array:

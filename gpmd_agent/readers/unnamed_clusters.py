@@ -13,8 +13,8 @@ from gpmd_envs.files.rows import Column, TableRows
 from gpmd_envs.numerics.arrays import Bools, Ints
 from gpmd_envs.warnings import ReadingWarning
 
-# A column with fewer groups than this holds clusters only if its heading suggests groups and each
-# group received a single action.
+# A column with fewer distinct values than this is taken for cluster ids only if its heading
+# suggests groups, as ``clinic`` does, and all the rows with one value have the same action.
 _FEWEST_GROUPS = 10
 # The number of first rows that are inspected to rule out most columns cheaply.
 _INSPECTED = 20_000
@@ -33,7 +33,10 @@ class Clusters(NamedTuple):
 
 
 class ClusterColumns:
-    """Collects the columns that could hold the clusters, unless ``wanted`` is false."""
+    """Collects the columns of a log that could hold cluster ids, which group correlated rows.
+
+    If ``wanted`` is false, no column is collected.
+    """
 
     def __init__(self, rows: TableRows, wanted: bool) -> None:
         columns = _spare(rows) if wanted else {}
@@ -114,17 +117,21 @@ def _as_clusters(heading: Hashable, codes: Ints, action: Ints, starts: Bools) ->
 
 
 def _spare(rows: TableRows) -> dict[Any, Column]:
-    """Return the columns that may hold clusters: those with no role, such as state or action.
+    """Return the columns that may hold cluster ids: those that have no other role.
 
-    If each row is a whole episode, the episode column is included too, because an id that repeats
-    there groups several episodes.
+    A role is a use such as state, action or reward. If each row is a whole episode, the episode
+    column is included too, because an id that repeats there groups several episodes.
     """
     single = "episode" in rows.parts and rows.flags("terminated").all()
     return {**rows.parts.get(OTHER, {}), **(rows.parts["episode"] if single else {})}
 
 
 def _may_decide(groups: Ints, actions: Ints) -> bool:
-    """Whether each group has a single action, and the groups are not just names for the actions."""
+    """Whether a column's ``groups`` may be the units to which the actions were assigned.
+
+    Each group must have a single action. If there are as many groups as actions, and at least
+    ``_FEWEST_GROUPS``, the column is taken to hold other names for the actions, and is rejected.
+    """
     count = int(groups.max()) + 1
     names_actions = count == int(actions.max()) + 1 >= _FEWEST_GROUPS
     return _count_pairs(groups, actions) == count and not names_actions

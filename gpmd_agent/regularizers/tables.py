@@ -60,7 +60,7 @@ def checked_table(name: str, table: Table, wanted: str, valid: Callable[[Floats]
 
 @dataclass(frozen=True)
 class ByObservation:
-    """A table argument that was given as a function of the observation.
+    """Per-action values, such as bounds or costs, that the user gave as a function of observations.
 
     If the policy sees a window of past steps (``memory=k``), the function gets only the newest
     observation in that window.
@@ -137,7 +137,8 @@ class Naming(Enum):
     POSITIONS = "positions"
     # Observations and actions are values of Gymnasium spaces, which have no other labels.
     VALUES = "values"
-    # Observations and actions are a log's cells, which may hold labels or positions.
+    # Observations and actions are the cells of a log, which may hold either labels or positions in
+    # the lists of labels.
     LOGGED = "logged"
 
 
@@ -155,7 +156,8 @@ class Axes:
         action_edges: If a log's actions stand for bins: the least logged action, the bins' inner
             edges, and the greatest logged action.
         as_row: For actions with several components, ``Actions.as_row``. It converts a cost that the
-            user gave by component into one entry for each column. It is None for other actions.
+            user gave by component into one entry for each column of the (S, A) table. It is None
+            for other actions.
     """
 
     states: Sequence[Hashable]
@@ -171,7 +173,10 @@ class Axes:
         return list(map(self.observe or self.states.__getitem__, rows))
 
     def resolve(self, name: str, table: Table, default: float) -> Floats:
-        """Turn a checked table argument into an array, with ``default`` where it has no entry."""
+        """Turn a user's array, mapping or function into an array of values by state and action.
+
+        ``table`` must have passed ``checked_table``. Entries that a mapping lacks get ``default``.
+        """
         if isinstance(table, ByObservation):
             seen = self.observations_at(range(len(self.states)))
             return table.rows(seen, len(self.actions))

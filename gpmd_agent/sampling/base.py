@@ -51,8 +51,8 @@ class Sampler(Resumable):
     def play_runs(self, policy: Any, tau: float, steps: float) -> Runs | None:
         """Play new runs of ``policy`` without exploration, for about ``steps`` steps in total.
 
-        Only samplers that keep ``costs`` implement this. The runs are long enough to measure the
-        budgets' costs, but may be too short to measure the return.
+        Only samplers whose ``costs`` attribute is not None implement this. The runs are long enough
+        to measure the budgets' costs, but may be too short to measure the return.
         """
         raise NotImplementedError
 
@@ -78,14 +78,18 @@ class Guidance(NamedTuple):
 
 
 class CountingSampler(Sampler, ABC):
-    """Keeps a count for each distinct transition, which gives a model and a certificate."""
+    """A sampler that counts each distinct transition.
+
+    The counts give an empirical model, and a bound on the policy's optimality gap (a certificate).
+    """
 
     problem: TabularProblem
     takes_steps = True
     # Whether the sampler must explore to reach a state-action pair. A generative model need not.
     explores: ClassVar[bool] = True
     default_timesteps: float
-    model_size: int  # The table entries that one sweep of planning visits.
+    # The number of entries of the empirical model that one sweep over all states visits.
+    model_size: int
 
     @abstractmethod
     def collect(self, iteration: int) -> int:

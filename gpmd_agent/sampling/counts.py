@@ -32,7 +32,7 @@ class Counts:
     # One column for each key. The rows are Σ1, Σr and Σr², followed by Σc and Σc² for each cost c.
     totals: Floats = field(default_factory=lambda: np.zeros((3, 0)))
     starts: Floats = field(default_factory=lambda: np.zeros(0))
-    low: float = math.inf  # The range of the rewards seen.
+    low: float = math.inf  # ``low`` and ``high`` are the lowest and highest reward seen.
     high: float = -math.inf
     # The number of episodes that were truncated at each state.
     truncations: Floats = field(default_factory=lambda: np.zeros(0))
@@ -177,10 +177,11 @@ def _tallied(tally: Floats, states: object) -> Floats:
 
 
 class EmpiricalModel:
-    """The maximum-likelihood model of ``counts``, on a table of the given shape.
+    """The maximum-likelihood model of ``counts``, with the (states, actions) of ``shape``.
 
-    The model replaces successors by ``Counts.stand_ins``. ``evidence``, on which certificates rest,
-    uses the counts as they were observed.
+    Some states are only ever seen at the end of a truncated episode, so they have no data. As
+    successors, they are replaced as ``Counts.stand_ins`` describes. The method ``evidence``, from
+    which bounds on the optimality gap are computed, uses the counts as they were observed.
     """
 
     def __init__(self, counts: Counts, shape: tuple[int, int]) -> None:
@@ -198,7 +199,8 @@ class EmpiricalModel:
         np.cumsum(np.bincount(self.pairs, minlength=len(self.indptr) - 1), out=self.indptr[1:])
         self.n = self.by_pair(self.visits)
         self.tried = self.n > 0
-        self.divisor = np.where(self.tried, self.n, 1.0)  # Weighted steps may add up to under 1.
+        # A pair's weighted count may lie between 0 and 1, so ``maximum(n, 1)`` would be wrong here.
+        self.divisor = np.where(self.tried, self.n, 1.0)
         self.rewards = self._mean_rewards = self.by_pair(self.reward_sums) / self.divisor
         self.reward_variance = np.maximum(self.by_pair(squares) / self.divisor - self.rewards**2, 0)
         self.low = counts.low

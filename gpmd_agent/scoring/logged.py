@@ -279,7 +279,10 @@ def _scores(
     settings: Network,
     seed: int,
 ) -> list[Scores]:
-    """Each policy's doubly robust scores, over at most ``longest`` steps of each episode."""
+    """Return each policy's doubly robust estimates, one for each episode of the log.
+
+    At most the first ``longest`` steps of an episode count.
+    """
     states = log.states
     found = []
     if longest < math.inf:

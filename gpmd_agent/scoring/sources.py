@@ -31,7 +31,7 @@ class EndlessEpisode(ValueError):
 
 
 class Source(ABC):
-    """A model, an environment, a simulator or a log.
+    """Something on which policies are evaluated: a model, an environment, a simulator or a log.
 
     Attributes:
         axes: The state and action labels to which a policy's labels are matched, or None if the
@@ -51,6 +51,8 @@ class Source(ABC):
         self, actors: Sequence[Actor], criterion: Criterion, budgets: Sequence[Budget]
     ) -> Evaluation:
         """Return the first actor's value and costs, and its gain over the second if there is one.
+
+        The actors are the policy to evaluate and, optionally, a baseline to compare it with.
 
         ``criterion`` says how the reward is summed, such as with a discount or as a long-run
         average. If a budget's cost is summed in another way, it is measured by a separate call to
@@ -159,7 +161,8 @@ class ModelSource(Source):
 class _ModelQuery(Query):
     """Asks a policy for its actions in a model's non-terminal states.
 
-    A function works with the labels of states and actions, and an SB3 model with their indices.
+    If the policy is a user's function, it takes and returns the labels of states and actions. If it
+    is a Stable-Baselines3 model, it takes and returns their indices.
     """
 
     name = "a model"

@@ -137,8 +137,8 @@ def features_of_columns(
         for path in dict.fromkeys(p for cell in cells[:100] for p in _paths(cell) if _has(cell)):
             parts = cells[(slice(None), *path)] if is_numeric(cells) else None
             parts = [entry(x, path) for x in cells] if parts is None else parts
-            # A column of vectors may be declared as labels although its entries are numbers, so the
-            # declaration applies only to a column of scalars.
+            # ``categories`` may name a column of vectors although the vectors' entries are numbers.
+            # So only a column of scalars is treated as categorical for being named there.
             declared = name in categories and not path
             found = _feature_of_cells(_name(str(name), path), (name, *path), parts, declared)
             features += [_as_logged(feature, parts, visits) for feature in found]
@@ -225,10 +225,10 @@ def named_by_age(space: Any, features: list[Feature], names: Sequence[str] | Non
 def _feature_of_labels(name: str, path: Path, labels: Sequence[Hashable]) -> list[Feature]:
     """Return a list with the feature for one entry of the states' labels, or an empty list.
 
-    Every label of a model is a distinct state, even if it looks like a missing value. A numeric
-    feature encodes every word as NaN. It can therefore tell a single word from the numbers, but
-    cannot tell several words apart, so labels with several words become categories. The list is
-    empty if there would be too many categories.
+    In a model, different labels name different states, even if a label such as "NA" looks like a
+    missing value. A numeric feature encodes every string as NaN. It can therefore tell a single
+    string from the numbers, but cannot tell several strings apart. So if the labels include several
+    strings, the feature is categorical. The list is empty if there would be too many categories.
     """
     distinct = list(dict.fromkeys(map(as_label, labels)))
     given = [label for label in distinct if label is not None]

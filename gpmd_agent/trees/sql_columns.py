@@ -96,7 +96,7 @@ class SqlColumn(ABC):
 
 
 class _Numbers(SqlColumn):
-    """A column that held only plain numbers in the tree's source."""
+    """A column that held only plain numbers in the data that the tree was fitted on."""
 
     def condition(self, test: Test) -> Expr:
         assert test.threshold is not None
@@ -183,9 +183,11 @@ class _SpelledNumbers(SqlColumn):
 
     @property
     def _known(self) -> dict[str, int | None]:
-        """The value of each known non-numeric text in lower case, with None for a missing value.
+        """Map each known non-numeric text, in lower case, to its number, or to None if missing.
 
-        Some databases convert only ASCII letters to lower case, so both forms are listed.
+        The texts are "true", "false" and the words for a missing value. Some databases convert only
+        ASCII letters to lower case, so each word is listed both fully in lower case and with only
+        its ASCII letters in lower case.
         """
         absent = [text for text in self.spellings if value_of(text) == ""]
         absent = [text.strip(" ") for text in (*absent, *self.domain.words_among(self.feature))]
@@ -249,7 +251,7 @@ class _Labels(SqlColumn):
         return [str(own), *self._read_as(label, others)]
 
     def _read_as(self, label: Hashable, texts: list[str]) -> list[str]:
-        """Return the ``texts`` that ``predict`` reads as ``label``."""
+        """Return those ``texts`` that the tree's Python ``predict`` reads as category ``label``."""
         codes = self.feature.of(list(map(typed_label, texts)))
         place = list(self.feature.categories or ()).index(label)
         return [text for text, code in zip(texts, codes, strict=True) if code == place]
@@ -307,7 +309,10 @@ class _LoggedLabels(_Labels):
         return value.when(self.terms.is_number(self.lower), exp.cast(self.lower, "DOUBLE"))
 
     def _numbers(self, labels: list[Hashable]) -> list[float]:
-        """Return the numbers that ``predict`` reads as one of ``labels``, in any notation."""
+        """Return the numbers that the tree's Python ``predict`` reads as one of ``labels``.
+
+        The notation of a number does not matter.
+        """
         numbers = []
         for label in labels:
             value = value_of(label)

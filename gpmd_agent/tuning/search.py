@@ -84,7 +84,10 @@ class Trials(Protocol):
         """
 
     def notice(self, best: Score) -> None:
-        """Adapt the length of later runs to the ``best`` score of a generation."""
+        """Take note of a generation's ``best`` score, and lengthen later runs if necessary.
+
+        Runs are lengthened if the best candidates' average reward still drifts at their end.
+        """
 
 
 class Search:

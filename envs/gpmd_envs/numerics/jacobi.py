@@ -108,7 +108,9 @@ class RowCache:
         self._copy = dynamics._replace(
             targets=np.empty(room, np.uint32), probabilities=np.empty(room)
         )
-        self._ends = np.zeros(pairs if room else 0, np.int64)  # 0 where a row is not cached.
+        # For each state-action pair, the position in the cache at which its transitions end, or 0
+        # if they are not cached.
+        self._ends = np.zeros(pairs if room else 0, np.int64)
 
     def rows(self, policy: Floats) -> PolicyRows:
         rows = PolicyRows.of(self._model, policy)
@@ -182,7 +184,10 @@ def _copy(model: Dynamics, spans: Ints, cache: Dynamics, ends: Ints) -> None:
 
 @non_allocating
 def _move(spans: Ints, pairs: Ints, ends: Ints) -> None:
-    """Update ``spans`` in place, so that each span refers to the cached copy of its row."""
+    """Update ``spans`` in place, so that they refer to the cache and not to the model.
+
+    Each span is the start and the end of one state-action pair's transitions.
+    """
     for i, pair in enumerate(pairs):
         spans[i, 0] = ends[pair] - (spans[i, 1] - spans[i, 0])
         spans[i, 1] = ends[pair]

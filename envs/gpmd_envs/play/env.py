@@ -104,8 +104,8 @@ class TabularEnv(gym.Env[Any, Any]):
     def render(self) -> Any:
         return self._describe() if self.render_mode == "ansi" else None
 
-    # Tasks may override the next three methods. They must not override reset or step, because the
-    # library only trusts the model to describe an environment whose reset and step are those of
+    # Subclasses may override the next three methods. They must not override reset or step, because
+    # the library only trusts the model to describe an environment whose reset and step are those of
     # this class.
 
     def _describe(self) -> str:

@@ -79,10 +79,10 @@ class _Stepped(Simulation):
 
 
 class CopySimulation(_Stepped):
-    """A simulation whose states are copies of the environment, each with its own generators.
+    """A simulation whose states are copies of the environment, each with its own random generators.
 
-    ``branch`` only takes snapshots. An environment is built from a snapshot when that state is
-    first stepped.
+    ``branch``, which duplicates states, only takes snapshots of the environments. An environment is
+    built from a snapshot when that state is first stepped.
     """
 
     def __init__(
@@ -94,7 +94,8 @@ class CopySimulation(_Stepped):
     @contextmanager
     def running(self) -> Iterator[None]:
         self._original: Snapshot | None = None
-        self._moving = self._adapter(self.env)  # The one adapter that steps all the copies.
+        # A single ``SingleEnv`` adapter steps all the copies of the environment, one after another.
+        self._moving = self._adapter(self.env)
         young, *older = gc.get_threshold()
         gc.set_threshold(young and max(young, _GC_THRESHOLD), *older)
         try:
@@ -122,7 +123,7 @@ class CopySimulation(_Stepped):
         return StateBatch(states.values, states.masks, _copies(snapshots))
 
     def _adapters(self, copies: Array, seed: int) -> Iterator[SingleEnv]:
-        """Yield the shared adapter once for each of ``copies``, after pointing it at that copy."""
+        """Point the one ``SingleEnv`` adapter at each environment in ``copies``, and yield it."""
         envs = list(map(self.copier.env_of, copies.tolist()))
         reseed(self._sources, seed)  # The copies share some generators with the original.
         adapter = self._moving

@@ -88,12 +88,12 @@ class BatchFunctions:
         return _as_arrays(self.mask_function(each_array(np.copy, states)))
 
     def flags(self, given: Any, n: int) -> Bools | None:
-        """Convert the ``given_masks`` of n states into (n, columns) flags.
+        """Convert the result of ``given_masks`` for n states into (n, columns) flags.
 
-        If the array has as many columns as the policy has probabilities in one state, it is read as
-        one flag for each of those probabilities. The exception is a mask inside the observation.
-        Such a mask is read by the conventions for an environment's mask, because ``predict`` reads
-        it that way too.
+        ``columns`` is the number of probabilities that the policy has in one state. If ``given`` is
+        an array of that width, it is read as one flag for each of those probabilities. The
+        exception is a mask that is part of the observation. Such a mask is read as a Gymnasium
+        environment's mask would be, because the agent's ``predict`` reads it that way too.
         """
         what = f"the flags of {self._name('masks')}"
         width = self.actions.mask_width
@@ -116,8 +116,8 @@ class BatchFunctions:
     def _checked(self, states: object, n: int, name: str) -> Values:
         """Check a batch of n states that the function ``name`` returned, and return a copy.
 
-        With ``observe``, the states are hidden and have no space, so they may be any arrays with n
-        rows.
+        If the simulator has an ``observe`` function, the states are hidden from the policy and have
+        no Gymnasium space, so they may be any arrays with n rows.
         """
         if self.observe_function is None:
             return _states(states, self.space, n, name)

@@ -28,14 +28,18 @@ _GRADIENT_STEPS = 120
 _MOST_EPOCHS = 4
 # The fewest gradient steps of an iteration.
 _FEWEST_GRADIENT_STEPS = 10
-_DUAL_SHARE = 0.3  # The share of the newest weights in the dual.
+# The mirror-descent dual variable ξ is a moving average of the Q-network's weights. This is the
+# share of the newest weights in that average.
+_DUAL_SHARE = 0.3
 # Over the second half of the steps, the learning rate falls to this share of its first value.
 _LEAST_RATE = 0.02
-# The share of the steps that goes to probes, which choose the rollouts' length.
+# The share of the steps that goes to probes. A probe is a batch of long rollouts that measures the
+# network's error, and chooses the length of the rollouts for training.
 _PROBING = 0.06
-# The last probe's rollouts are at least this long, if its steps allow.
+# The last probe, which measures the network's final error, uses rollouts of at least this length if
+# it has enough steps.
 _FINAL_LENGTH = 16
-# The rows on which the mean Bellman residual is measured.
+# The maximum number of training samples on which the mean Bellman residual is measured.
 _CENTRING_ROWS = 4096
 
 
@@ -43,13 +47,16 @@ class FittedRolloutEstimator(NetworkEstimator):
     """Approximate policy evaluation as in rollout-based policy iteration.
 
     The allowed actions are rolled out from states that the policy visits. If steps are few, only
-    the likeliest actions are. The returns bootstrap from the network's value of the dual's policy,
-    so noise does not bias them upwards as a maximum over actions would. The network is then
-    regressed on the returns of all of a state's tried actions at once.
+    the likeliest actions are rolled out. The returns bootstrap from the network's value of the
+    current mirror-descent policy, so noise does not bias them upwards as a maximum over actions
+    would. The network is then regressed on the returns of all of a state's tried actions at once.
 
-    If the state is partly hidden, Q is a mean over the states behind an observation. Each start is
-    one draw of the hidden state, so it gets one rollout of each action. There are no probes then,
-    because they would count what the policy cannot see as the network's error.
+    From time to time a *probe*, which is a batch of longer rollouts, measures the network's error
+    and chooses the rollout length.
+
+    If the state is partly hidden, Q is a mean over the states behind an observation. Each state
+    that is rolled out is one draw of the hidden state, so it gets one rollout of each action. There
+    are no probes then, because they would count what the policy cannot see as the network's error.
     """
 
     sampler: SimulationSampler
@@ -67,8 +74,10 @@ class FittedRolloutEstimator(NetworkEstimator):
         # The range of a step's regularized reward and of each cost so far, which always includes 0.
         self.least, self.most = np.zeros((2, self.network.heads))
         self.measured = schedule.first_guess(self._most_actions, self.problem.horizon)
-        self.probed_at = 0  # The step count after the last probe.
-        self.probed: dict[str, Any] = {}  # The last probe's columns for the history.
+        # The step count after the last probe, which is a measurement of the network's error.
+        self.probed_at = 0
+        # What the last probe measured, keyed by the name of its column in the training history.
+        self.probed: dict[str, Any] = {}
 
     @property
     def limits(self) -> DefaultLimits:  # type: ignore[override]
@@ -124,15 +133,18 @@ class FittedRolloutEstimator(NetworkEstimator):
         return Estimate(q, v, value, error, noise, details=details, cost_runs=cost_runs)
 
     def measure_error(self, policy: OraclePolicy, q: Any, tau: float) -> dict[str, Any]:
-        """Run a final probe, with rollouts as long as the steps allow, since no other follows."""
+        """Measure the network's final error with a ``Probe``, and return it as history columns.
+
+        No other probe follows, so the rollouts are as long as the remaining steps allow.
+        """
         if self.sampler.hides_state:
             return {}
         steps = self.counter.left
         length = max(self._probed_lengths[-1], _FINAL_LENGTH)
-        # The longest rollouts that fit at all.
+        # The greatest rollout length at which the smallest possible probe fits into ``steps``.
         room = steps / least_steps(self.measured.actions, 1)
         # Noise grows with the length, so the steps are divided between longer rollouts and more
-        # rollouts. The factor of 2 was tuned on the problem of network_floor.py.
+        # rollouts. The factor of 2 was tuned on the problem of scripts/paper/network_floor.py.
         length = int(min(length, math.sqrt(2 * room), room))
         if not length:
             return {}
@@ -151,14 +163,17 @@ class FittedRolloutEstimator(NetworkEstimator):
 
     @property
     def _probed_lengths(self) -> list[int]:
-        """The lengths to probe: ½, 1, 2 and 4 times the current length, at most 2·``_horizon``."""
+        """The rollout lengths at which a ``Probe`` measures the network's error.
+
+        They are ½, 1, 2 and 4 times the current length, but at most 2·``_horizon``.
+        """
         steps = schedule.iteration_steps(self._total_steps)
         length = self.rollout.horizon or schedule.length_of(self.measured, steps)
         lengths = np.minimum(length * np.array([0.5, 1, 2, 4]), 2 * self._horizon)
         return np.unique(np.ceil(lengths)).astype(int).tolist()
 
     def _probe_if_due(self, policy: OraclePolicy, q: NetworkQ, tau: float, total: float) -> None:
-        """Run a probe if one is due, and revise the rollout length by its result.
+        """If a ``Probe`` is due, measure the network's error with it and revise the rollout length.
 
         A probe gets the steps of one iteration. If that is too few, the probe is skipped, since the
         rollouts could not become longer anyway.
@@ -191,16 +206,22 @@ class FittedRolloutEstimator(NetworkEstimator):
 
     @property
     def _horizon(self) -> float:
-        """The expected discounted length of an episode, or its time limit if that is infinite."""
+        """The expected discounted length of an episode.
+
+        If that length is infinite, the result is the time limit or the problem's planning horizon,
+        whichever is shorter.
+        """
         rate = 1 - (1 - 1 / self.problem.horizon) * (1 - self.sampler.ending_rate)
         return 1 / rate if rate else min(self.sampler.time_limit, self.problem.planning_horizon)
 
     def _walk(
         self, policy: OraclePolicy, total: float, iteration: int
     ) -> tuple[schedule.Plan, StateBatch, Floats]:
-        """Plan the iteration, and walk to find as many states as the step limit has room for.
+        """Plan the iteration's rollouts, and run the policy to collect the states to roll out from.
 
-        Returns the plan, the states, and the rewards of the walk.
+        Only as many states are collected as can be rolled out within the step limit. Returns the
+        plan (the numbers and lengths of the rollouts), the states, and the rewards that were
+        observed while the states were collected.
         """
         counter = self.counter
         settings = self.rollout
@@ -263,6 +284,8 @@ class FittedRolloutEstimator(NetworkEstimator):
 
     def _centred(self, inputs: Floats, known: Bools, discounts: Floats, targets: Floats) -> Floats:
         """Move the network's offset to make the mean Bellman residual zero, and return targets.
+
+        The offset is a constant that is added to all of the network's Q-values.
 
         If Q had to learn its overall level, it would drift for many iterations, and older targets
         would look better or worse only because of their age. The remedy is reward centring (Naik et

@@ -38,7 +38,8 @@ def spaces_for_rollouts(
         spaces: The environment's spaces, in which all combinations of an action's parts are
             enumerated if that is possible.
         objective: The rules and the budgets.
-        asked: The ``by_part`` of ``Rollout``.
+        asked: The user's ``Rollout(by_part=...)``. True chooses each part separately, False
+            enumerates the combinations, and None leaves the choice to this function.
     """
     sizes = part_sizes(spaces.actions.space)
     if asked is False or len(sizes) == 1 or len(spaces.actions.part_sizes) > 1:
@@ -47,8 +48,8 @@ def spaces_for_rollouts(
     if asked:
         return split
     if _has_rules_on_actions(objective):
-        # If the rules are valid for combinations of the parts, as a single cap for all actions is,
-        # they apply to the combinations.
+        # A rule can refer to combinations of the parts or to each part. If the rules are valid for
+        # combinations, as a single cap for all actions is, the combinations are kept.
         wanted = not _can_read(env, spaces, objective)
     else:
         wanted = math.prod(sizes) > _SAVING * most_changes(sizes)
@@ -56,14 +57,21 @@ def spaces_for_rollouts(
 
 
 def _has_rules_on_actions(objective: Objective) -> bool:
-    """Whether a rule or a cost is given for each action. Entropy means the same in both forms."""
+    """Whether a rule or a cost is given for each action.
+
+    Such a rule or cost depends on whether an action is a combination of parts or a single part.
+    ``Entropy`` does not count, because it means the same in both cases.
+    """
     rules = objective.regularizer.parts if objective.regularizer else ()
     has_cost_table = len(objective.named_costs) < len(objective.budgets)
     return has_cost_table or not all(isinstance(rule, Entropy) for _, rule in rules)
 
 
 def _can_read(env: gym.Env, spaces: Spaces, objective: Objective) -> bool:
-    """Whether the rules, the costs and the mask of a first state fit the actions of ``spaces``."""
+    """Whether the rules, the costs and the action mask are valid for the actions of ``spaces``.
+
+    They are tried in one initial state of ``env``.
+    """
     with silenced(env), random_state_kept(Generators().of(env)):
         observation, info = reset_of(env, 0)
         has_method = env.has_wrapper_attr(MASKS_METHOD)
@@ -72,10 +80,10 @@ def _can_read(env: gym.Env, spaces: Spaces, objective: Objective) -> bool:
     try:
         problem = FeatureProblem(spaces, objective, ordinal=True)
         values = spaces.observations.checked_batch([spaces.observations.key(observation)])
-        # A mask's form decides whether it is for combinations of the parts or for each part. Its
-        # values cannot decide that, since one state's flags may happen to factor into parts. A
-        # ``Simulator`` converts its masks before it returns them, so its mask function is called
-        # directly.
+        # A mask's shape and structure decide whether it is for combinations of the parts or for
+        # each part. Its values cannot decide that, since one state's flags may happen to factor
+        # into parts. A ``Simulator`` converts its masks before it returns them, which hides their
+        # original shape, so its mask function is called directly.
         if is_simulator(env):
             FunctionSimulation(env, actions).masks(values)
             mask = None

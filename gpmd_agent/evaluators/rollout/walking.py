@@ -14,31 +14,37 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.limit_tables import Sum
 
-# The share of a walk's listed actions that come from the most random policy that the rules allow.
+# While states are collected for rollouts, this share of the discrete actions is drawn from the most
+# random policy that the rules allow.
 _EXPLORATION = 0.1
-# With the long-run average objective, the mean wait for a chain's restart grows by this many steps
-# for each step of the chain's age. Most chains then become about as old as the run, and a few stay
-# young. A busy queue needs tens of thousands of steps to reach its long-run lengths.
+# States are collected in parallel trajectories, called chains, which restart at random. With the
+# long-run average objective, the mean wait for a restart grows by this many steps for each step
+# since the chain last started. Most chains then run for about as long as training has, and a few
+# have started recently. Long chains are needed because a busy queue takes tens of thousands of
+# steps to reach its long-run lengths.
 _AGEING = 3.0
-_STAGGERING = 2.0  # The mean number of extra restarts of a chain in its first walk.
-# The first walk's ``surveyed`` sample has at most this many rows, and at most this many entries in
-# all.
+# The mean number of extra restarts of a new trajectory during its first ``Walk`` job. They keep the
+# parallel trajectories from staying at the same step of their episodes.
+_STAGGERING = 2.0
+# The first ``Walk`` job returns a sample of the network's inputs, ``Walked.surveyed``. The sample
+# has at most _MOST_SURVEYED states, and at most _MOST_SURVEYED_ENTRIES numbers in all.
 _MOST_SURVEYED = 4000
 _MOST_SURVEYED_ENTRIES = 1e6
 
-# Gives the numbers of a walk's actions, from the policy and a batch of states.
+# A function that chooses the actions while states are collected for rollouts. It takes the policy
+# and a batch of states, and returns the actions in the numeric form that a simulation's step takes.
 Exploration = Callable[[OraclePolicy, Batch, np.random.Generator], Array]
 
 
 def partly_random(policy: OraclePolicy, batch: Batch, rng: np.random.Generator) -> Array:
-    """The ``Exploration`` for listed actions."""
+    """Draw discrete actions from the policy, mixed with the most random policy that is allowed."""
     p = policy.at(batch).policy
     p = p + _EXPLORATION * (batch.oracle.most_random() - p)
     return policy.problem.spaces.actions.drawn(p, rng.random)
 
 
 class Walk(NamedTuple):
-    """A job that advances parallel chains of states."""
+    """A job that advances parallel trajectories, called chains, and samples their states."""
 
     states: StateBatch | None  # The chains' current states, or None to start new episodes.
     ages: Ints  # The steps so far in each chain's episode.
@@ -51,27 +57,30 @@ class Walked(NamedTuple):
     states: StateBatch
     ages: Ints
     visited: StateBatch  # A uniform sample of the states in which the chains acted.
-    rewards: Floats  # (steps, heads) The reward, and then each budget's cost.
-    early_rewards: Floats  # The rewards of the ``EARLY_STEPS`` of episodes.
+    rewards: Floats  # (steps, 1 + budgets) The reward, and then each budget's cost.
+    early_rewards: Floats  # The rewards of the first ``EARLY_STEPS`` steps of episodes.
     terminations: int
     durations: Floats  # (steps,)
-    surveyed: Array  # In a first walk, a uniform sample of the network's inputs. Later it is empty.
-    # In a first walk, the effects of the step from each surveyed state: its reward, its costs, and
-    # the change of each input. In later walks the list is empty.
+    # If the job started new trajectories, a uniform sample of the network's inputs in the visited
+    # states. Otherwise it is empty.
+    surveyed: Array
+    # The effects of the step from each state in ``surveyed``: its reward, its costs, and the change
+    # of each input. The list is empty if ``surveyed`` is empty.
     effects: list[Floats]
-    # The groups of amounts that limits sum, from ``Actions.sums``. They are returned because the
-    # job may have run in another process.
+    # For ``Quantities`` actions, the sums of action components that a ``Limit`` has bounded so far,
+    # from ``Actions.sums``. They are returned because the job may have run in another process.
     sums: list[Sum]
 
 
 @dataclass(frozen=True)
 class Walker(Stepper):
-    """Does ``Walk`` jobs.
+    """Does ``Walk`` jobs, which advance parallel trajectories, called chains.
 
     Attributes:
         exploring: Chooses the actions.
         time_limit: The steps after which a chain restarts.
-        restart_rate: The probability at each step that a young chain restarts.
+        restart_rate: The probability at each step that a chain restarts. With the long-run
+            average objective, the probability falls from this value as the chain grows longer.
         leash: Gives a further probability of a restart, for chains with poor rewards.
         progress: The share of the run's steps that has been taken.
     """
@@ -96,8 +105,8 @@ class Walker(Stepper):
         )
         order = rng.permutation(job.steps * n).reshape(-1, n)
         most_surveyed = is_new * min(_MOST_SURVEYED, _MOST_SURVEYED_ENTRIES / self._problem.width)
-        # New chains restart at random. With episodes of a fixed length, chains that begin together
-        # would otherwise stay synchronized forever.
+        # New trajectories restart at random. With episodes of a fixed length, trajectories that
+        # begin together would otherwise stay synchronized forever.
         staggering = is_new * _STAGGERING / max(job.steps, EARLY_STEPS)
         ageing = _AGEING * self._problem.clock.average
         leash = self.leash

@@ -17,7 +17,8 @@ from gpmd_envs.numerics.linear import average, lookahead, policy_values
 # ``model.span``. It is divided by the visits, and combined with the standard error.
 _UNSEEN = 0.1
 _SHARPNESS = 1.6  # An action z standard errors behind the best is taken exp(−1.6 z²) as often.
-# The certificate needs samples of every action, so each gets this share of a state's visits.
+# The bound on the optimality gap needs samples of every action, so exploration gives each action at
+# least this share of a state's visits.
 _LEAST_SHARE = 0.04
 # _LEAST_SHARE applies only to a state's visits beyond this number.
 _PLENTY = 2000
@@ -26,7 +27,9 @@ _PLENTY = 2000
 class Uncertainty(NamedTuple):
     # (S, A) The standard error of each state-action pair's mean reward and successor value.
     standard_error: Floats
-    visits: Floats  # (S, A) The visits, plus the pseudo-counts of the shrinkage.
+    # (S, A) Each pair's visits, plus the pseudo-counts with which its estimate is shrunk towards
+    # its state's mean.
+    visits: Floats
 
 
 def evaluate_on(

@@ -12,14 +12,18 @@ from gpmd_envs.numerics.arrays import Floats
 from gpmd_envs.numerics.linear import average, policy_values
 from gpmd_envs.spaces.index import is_image
 
-FEW_STATES = 500  # A table with fewer states than this is never considered too large.
-# A table with fewer states than this is kept, since further steps may still cover all of them.
+# A tabular learner with fewer states than this never gets the warning that its policy mostly meets
+# unvisited states.
+FEW_STATES = 500
+# A tabular learner with fewer states than this does not switch to a network because of its size,
+# since further steps may still cover all of its states.
 _FEWEST_STATES = 2000
-# A table gives way to a network if it has at least this many states for each step taken.
-# Exploration must try each action in each state, which keeps the ratio under a half even if every
-# move leads to a new state.
+# A tabular learner switches to a network if it has found at least this many states for each step
+# taken. Exploration must try each action in each state, so it takes several steps from a state.
+# That keeps the ratio under a half, even if every move leads to a new state.
 _NEW_SHARE = 0.55
-# With fewer states found for each step than this, a table is kept whatever the other signs are.
+# If a tabular learner has found fewer than this many states for each step taken,
+# ``outgrown_in_play`` does not switch it to a network, whatever its other tests would say.
 _SOME_NEW = 0.1
 # A table counts as too large if it has more state-action pairs than the step limit, but never if it
 # has at most this many.
@@ -55,11 +59,11 @@ def outgrown(problem: VisitedProblem, counter: StepCounter) -> bool:
 
 
 def outgrown_in_play(sampler: OnlineSampler, policy: Floats) -> bool:
-    """Whether a table that is learned from whole episodes should give way to a network.
+    """Whether a tabular learner that plays whole episodes should switch to a network.
 
     Episodes return to known states more often than rollouts do, so the rate of new states is not
-    the only sign. The other signs are more state-action pairs than steps to try them in, image
-    observations, and a policy that is likely to reach a state or an action without data.
+    the only reason to switch. The other reasons are more state-action pairs than steps to try them
+    in, image observations, and a policy that is likely to reach a state or an action without data.
     """
     problem = sampler.problem
     counter = sampler.counter
@@ -93,8 +97,8 @@ def chance_of_the_unknown(sampler: OnlineSampler, policy: Floats) -> float:
 
 def _may_switch(problem: VisitedProblem, counter: StepCounter) -> bool:
     if problem.observations.open:
-        # A user's own regularizer takes the indices of a table's states, so a network cannot call
-        # it on observations.
+        # A custom regularizer takes the index of a state in the table. A network has only
+        # observations and no such indices, so it could not call that regularizer.
         return not problem.terms.custom
     pairs = len(problem.observations) * len(problem.axes.actions)
     return not _STEPS_PER_PAIR * pairs <= counter.limit < math.inf

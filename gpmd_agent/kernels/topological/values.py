@@ -18,16 +18,17 @@ from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.dynamics import ONE
 
-# The maximum number of sweeps of value iteration for one block.
+# The maximum number of sweeps of value iteration for one strongly connected component.
 _MOST_SWEEPS = 300
-# The maximum number of BiCGSTAB iterations for one block.
+# The maximum number of BiCGSTAB iterations for one strongly connected component.
 _MOST_ITERATIONS = 2000
 # If a sweep's change is more than this share of the previous sweep's change, value iteration is
 # converging slowly, so the policy is evaluated with the linear solver.
 _SLOW = 0.25
 # Policy evaluation may stop once its residual has fallen to this share of its initial residual.
 _INEXACT = 0.03
-# The smallest bonus δ that is added to each step's reward, as a share of the largest value.
+# The solver adds a bonus δ to each step's reward, so that its values are an upper bound. This is
+# the smallest δ, as a share of the largest value.
 _LEAST_DELTA = 16 * ROUNDING
 
 
@@ -60,8 +61,9 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
         change, largest = _improve(block, own, v, choice)
         if not change < np.inf or work <= 0:
             return failed
-        # δ grows with the values to stay above their rounding error. It must also be able to shrink
-        # again, because BiCGSTAB can pass through values that are far too large.
+        # The bonus δ (``own``) that is added to each reward grows with the values, to stay above
+        # their rounding error. It must also be able to shrink again, because BiCGSTAB can pass
+        # through values that are far too large.
         least = _LEAST_DELTA * largest
         if not least <= own <= max(delta, 4 * least):
             own = max(delta, 2 * least)
@@ -73,8 +75,8 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
             for node in range(n):
                 each[node] = block.base[choice[node]] + own
             work = _evaluate(block, choice, each, v, own / 4, _INEXACT, work)
-            # The next sweep then counts as slow, so its policy is also evaluated with the linear
-            # solver.
+            # Any positive change of the next sweep exceeds a previous change of 0. So that sweep
+            # counts as converging slowly, and its policy is also evaluated with the linear solver.
             change = 0.0
         previous = change
     else:
@@ -91,9 +93,10 @@ def solved(block: Block, into: Into, may_loop: bool, delta: float) -> tuple[Floa
 
 @kernel
 def _make_proper(block: Block, into: Into, choice: Ints) -> bool:
-    """Change ``choice`` into a proper policy, which leaves the block with probability 1.
+    """Change the policy ``choice`` into a proper one, which leaves ``block`` with probability 1.
 
-    Only a proper policy can be evaluated. Returns whether a proper policy exists.
+    ``block`` is a strongly connected set of states. Only a proper policy can be evaluated. Returns
+    whether a proper policy exists.
     """
     reached = block.leaving[choice] > 0
     kept = np.zeros(len(block.base), np.bool_)
@@ -205,7 +208,7 @@ def _evaluate(
 
 @kernel
 def _rows(block: Block, choice: Ints) -> tuple[Ints, Ints, Floats]:
-    """Return the transitions of the chosen options as compressed sparse rows."""
+    """Return the transitions of the actions in ``choice`` as compressed sparse rows."""
     indptr = np.zeros(len(choice) + 1, np.int64)
     for node, option in enumerate(choice):
         indptr[node + 1] = indptr[node] + block.indptr[option + 1] - block.indptr[option]

@@ -34,10 +34,11 @@ _MULTIPLIER_SPAN = 1e6
 # The relative precision of a multiplier. The limit is then met exactly by mixing the policies for a
 # slightly smaller and a slightly larger multiplier.
 _MULTIPLIER_PRECISION = 1e-6
-# Rounding the policy's probabilities to one action for each row leaves a few rows that still have
-# several possible actions. The actions of those rows are drawn at random up to _DRAWS times, until
-# the list keeps its budgets. If no draw does, the policy is found again under tighter budgets, up
-# to _ROUNDS times. With one budget, a draw that keeps the budget always exists.
+# The policy's probabilities are rounded to one action for each new state, which leaves a few states
+# that still have several possible actions. The actions of those states are drawn at random up to
+# _DRAWS times, until the mean costs over all the states keep the budgets. If no draw does, the
+# policy is found again under tighter budgets, up to _ROUNDS times. With one budget, a draw that
+# keeps the budget always exists.
 _DRAWS = 50
 _ROUNDS = 10
 
@@ -84,9 +85,10 @@ def decided(
             limits = np.array([objective.budgets[i].limit for i in priced], float)
             # The fit's Q is a Lagrangian, so it already includes the costs times the fit's
             # multipliers. If episodes have one step and the costs are known exactly, that term is
-            # removed. A list that needs less than the log did may then spend up to the limit.
-            # Otherwise the term stays and the search can only add to it, because the fit's
-            # multiplier also accounts for costs that the list does not show.
+            # removed. If the new states call for fewer costly actions than the logged states did,
+            # the decisions may then spend up to the limit. In other cases the term stays, and the
+            # search can only raise the multiplier, because the fit's multiplier also accounts for
+            # costs beyond those computed here.
             exact = np.array([prices.exact[rows.has_q].all() for prices in priced.values()])
             refunds = result.shadow_prices[list(priced)] * exact * is_regression(log)
             allocation = _Allocation(rows, list(priced.values()), refunds, result.tau)
@@ -99,7 +101,7 @@ def decided(
 def _prices(
     rows: ListedRows, result: Fit, log: Log, objective: Objective, seed: int
 ) -> list[Prices | str]:
-    """Return each budget's costs on the list, or the reason why they cannot be determined."""
+    """Return each budget's costs in the new states ``rows``, or why they cannot be determined."""
     observed = iter(log.costs)
     found: list[Prices | str] = []
     for budget, table in zip(objective.budgets, cost_tables(log, objective.budgets), strict=True):
@@ -182,7 +184,7 @@ class _Allocation:
     def _policy_within(self, aims: Floats) -> Floats | None:
         """Return the best policy whose expected costs are at most ``aims``, or None.
 
-        If many rows switch actions at the same Lagrange multiplier, the cost jumps there, and no
+        If many states switch actions at the same Lagrange multiplier, the cost jumps there, and no
         single multiplier meets the limit exactly. So the result is the best mixture of the policies
         that the search tried. Hard rules are convex, so a mixture keeps them.
         """

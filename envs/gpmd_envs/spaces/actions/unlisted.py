@@ -41,7 +41,8 @@ class UnlistedActions(Actions):
     def within_masks(self, actions: Values, masks: Array | None) -> Values:
         """Return ``actions`` unchanged.
 
-        A mask of continuous actions refers to a learner's grid, and these actions have no grid.
+        A mask of continuous actions has a flag for each point of the grid on which a learner
+        discretizes them. These actions are not discretized, so such a mask cannot be applied.
         """
         return actions
 
