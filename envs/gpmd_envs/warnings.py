@@ -38,7 +38,10 @@ class EstimateWarning(GPMDWarning):
 
 
 class ExportWarning(GPMDWarning):
-    """An export or a saved file needs something from the program that uses it."""
+    """An exported or saved policy works correctly only if its user takes an extra step.
+
+    For example, a column of the log must be cleaned before the exported code can read it.
+    """
 
 
 class MethodWarning(GPMDWarning):

@@ -37,7 +37,7 @@ _SAMPLED_CALLS = 20_000
 
 @dataclass(frozen=True)
 class Stage:
-    """The source that an actor is about to act in.
+    """Describes the environment, model or log (the *source*) that an actor is about to act in.
 
     Attributes:
         axes: The source's state and action labels, against which a policy's labels are matched, or
@@ -57,11 +57,11 @@ class Stage:
 
 
 class Query(ABC):
-    """A batch of states in which a source needs a policy's probabilities, and not only one draw.
+    """A batch of states in which a policy's action probabilities are needed, not only one draw.
 
-    A query provides its states in the form that each sort of actor takes. It converts the actor's
-    answer to an array of probabilities, with a row for each state and a column for each of the
-    source's actions.
+    The states come from a *source*, which is an environment, a model or a log. A query provides its
+    states in the form that each sort of actor takes. It converts the actor's answer to an array of
+    probabilities, with a row for each state and a column for each of the source's actions.
 
     Attributes:
         observations: The states, in the form that a user's function takes.
@@ -82,11 +82,11 @@ class Query(ABC):
 
     @abstractmethod
     def read(self, reader: Reader) -> Observations:
-        """The states as one of our policies takes them."""
+        """Return the states in the form that a ``Policy`` of this library takes."""
 
     @abstractmethod
     def rows_for(self, actions: Sequence[Any], whose: str) -> Floats:
-        """For each of a function's ``actions``, a row that puts all probability on that action."""
+        """Convert the ``actions`` that a user's function chose to one-hot probability vectors."""
 
     def rows_for_predicted(self, actions: Values, whose: str) -> Floats:
         """As ``rows_for``, for a batch of actions from Stable-Baselines3's ``predict``."""
@@ -100,12 +100,18 @@ class Query(ABC):
         return None
 
     def rows_from(self, table: Floats, reader: Reader) -> Floats:
-        """Convert ``table`` from the action columns of one of our policies to the source's."""
+        """Convert a ``Policy``'s (n, actions) probabilities to this query's order of actions.
+
+        The environment, model or log that the query comes from may number its actions differently
+        from the policy.
+        """
         return table if reader.matching.same else reader.matching.in_source_columns(table)
 
 
 class Actor(ABC):
-    """Adapts a policy to a source's own observations, masks and actions.
+    """Adapts a policy to the observations, masks and actions of the place where it acts.
+
+    That place is called the *source*, and is an environment, a model or a log.
 
     Args:
         role: The name of the user's argument, such as "policy" or "baseline", for error messages.
@@ -170,9 +176,10 @@ class Actor(ABC):
         """As ``act``, for a simulator's arrays. The result is a batch in the space's own types."""
 
     def sample(self, query: Query, t: int = 0) -> Floats:
-        """(n, actions) The policy's answer in each state after ``t`` decisions, asked once.
+        """Call the policy once, and return its (n, actions) probabilities after ``t`` decisions.
 
-        If the policy draws its action at random, the row is that one draw.
+        If the policy only returns an action that it drew at random, the state's row puts all
+        probability on that action.
         """
         raise NotImplementedError
 

@@ -26,8 +26,10 @@ class MemoryActor(ActorWrapper):
     def __init__(self, inner: Actor, space: gym.Space) -> None:
         super().__init__(inner)
         self.space = space
-        self._past: Any = None  # The past observations and actions of the next windows.
-        self._gets_windows = False  # Whether the source's observations are windows already.
+        # Each episode's last observations and actions, which the next windows will include.
+        self._past: Any = None
+        # Whether the observations that this actor receives already include the past steps.
+        self._gets_windows = False
 
     def enter(self, stage: Stage) -> None:
         super().enter(stage)

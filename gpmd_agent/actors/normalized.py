@@ -13,13 +13,13 @@ from gpmd_envs.spaces.batches import Rows, Values
 
 
 class NormalizingActor(ActorWrapper):
-    """Normalizes a source's raw observations for ``inner``.
+    """Normalizes raw observations before it passes them to the actor ``inner``.
 
     Args:
         inner: An actor that takes normalized observations.
         own: The ``VecNormalize`` wrappers that the policy was trained under, from the outside in. A
-            policy that was loaded without its environment has none, and then uses the source's
-            wrappers.
+            policy that was loaded without its environment has none, and then uses the wrappers of
+            the environment that it acts in.
     """
 
     def __init__(self, inner: Actor, own: Sequence[Any]) -> None:

@@ -30,15 +30,18 @@ _LEAST_CHANCE = 1e-9
 # A multiplier may be this many times smaller or larger than the ratio of a typical reward to a
 # typical cost.
 _MULTIPLIER_SPAN = 1e9
-# The relative error of a multiplier. The error must move a cost by far less than ``_INSIDE``.
+# The relative precision to which each Lagrange multiplier is found. An error of this size must
+# change a cost by far less than the safety margin ``_INSIDE``.
 _MULTIPLIER_PRECISION = 1e-12
 # The search sums an undiscounted cost with a discount just below 1. An action with a smaller
 # probability than this is suspected of only delaying a cost until that discount hides the cost.
 _TINY_CHANCE = 1e-5
-# The discount under which the cheapest policy is found.
+# If the search's result breaks a limit, ``settled`` also tries the policy with the lowest costs.
+# That policy is computed with this discount.
 _PATIENT = 1 - 1e-5
 _INSIDE = 1e-9  # The search aims below each limit by this share of the cost's scale.
-# A long-run mean must not depend on an action with a smaller probability than this.
+# An action with a smaller probability than this counts as rarely taken. A limit on a long-run mean
+# cost must not hold only because of such actions.
 _HARDLY_TAKEN = 1e-3
 # A long-run mean counts as depending on rarely taken actions if removing them raises the mean by
 # this share of the largest cost.
@@ -82,12 +85,13 @@ class LocalSearch:
         self.aims = limits - _INSIDE * self.scales
 
     def run(self, tol: float, start: Floats | None = None) -> Point:
-        """Return the best point within the limits, or else the point with the least excess.
+        """Return the best policy within the limits, or else the one that exceeds them least.
 
-        Some policies keep a limit on a long-run mean in theory only. Such a policy overspends
+        Some policies keep a limit on a long-run mean cost in theory only. Such a policy overspends
         for a billion steps, until an action with a tiny probability takes it to cheap states for
-        good. The search is then repeated with a floor under every allowed action, so that the long
-        run begins early.
+        good. If the search finds such a policy, it is repeated with a lower bound on the
+        probability of every allowed action, so that the policy reaches its long-run behaviour
+        early.
         """
         oracle = self.problem.oracle
         random = oracle.most_random()

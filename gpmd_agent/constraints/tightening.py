@@ -32,7 +32,8 @@ _DRAWS = 40
 _BIAS_DRAWS = 9
 # The maximum number of rounds of tightening. If none keeps the limits, the safest policy is taken.
 _ROUNDS = 7
-# Tightening may stop once the room left below a limit is at most this share of the margin.
+# Tightening may stop once each estimated cost plus its margin of error is this close to the cost's
+# limit, as a share of that margin.
 _NEAR = 0.1
 # A rare cost has a long upper tail. So the quantile in its margin of error is enlarged by a share,
 # which is this factor times the cost's relative standard deviation. For a Poisson count the factor
@@ -52,7 +53,9 @@ class Tightened(NamedTuple):
     # (S, A) The sum of multiplier·cost that is subtracted from each reward, before any tightening.
     cost_penalty: Floats
     margins: Floats  # By how much each true cost may exceed its estimate.
-    influence: Floats  # (S, A) See ``Lagrangian.influence``.
+    # (S, A) How much each state-action pair's sampling noise affects the estimated costs. See
+    # ``Lagrangian.influence``.
+    influence: Floats
 
 
 class Tightening:
@@ -93,7 +96,10 @@ class Tightening:
         self.draws = [posterior.draw(self.rng, problem.mdp) for _ in range(_DRAWS)]
 
     def run(self, limits: Floats, confidence: float) -> Tightened:
-        """Return the best policy that is shown to keep the limits, or else the safest policy."""
+        """Return the best policy whose costs plus their margins of error are within the limits.
+
+        If no such policy is found, the safest policy is returned.
+        """
         tightened = limits
         rounding = 1e-9 * self.units
         best = None
@@ -116,7 +122,9 @@ class Tightening:
                     break
             elif not reachable:
                 break
-            # A safer policy needs a smaller margin, so lower the limits a little at a time.
+            # A policy with lower costs also has smaller margins of error, so subtracting the
+            # current margins in full could overshoot. Each round therefore sets the limits at most
+            # a little below the current costs.
             lowest = best.costs - np.maximum(0.2 * np.abs(limits), margins / 4)
             tightened = np.maximum(limits - (1 + _NEAR / 2 * (1 + turn)) * margins, lowest)
             tightened = np.minimum(tightened, limits)
@@ -161,11 +169,13 @@ class Tightening:
                 rivals.append(other.choice.policy)
                 in_sample = self._expected(draw.mdp, drawn, rivals[-1])
                 own = self._expected(problem.mdp, self.costs, rivals[-1])
-                # The draw's optimal policy may spend much more than ``best`` does, so its bias is
-                # scaled down in proportion.
+                # The policy that is optimal in this posterior sample may have far higher costs than
+                # ``best``. So its selection bias is scaled down by the ratio of the two policies'
+                # costs.
                 ratio = np.minimum(np.abs(best.costs) / np.maximum(np.abs(in_sample), 1e-300), 1.0)
                 biases.append(ratio * (own - in_sample))
-        # The rule of three allows for a cost that is too rare to have been observed yet.
+        # A cost may be too rare to have been observed yet. The rule of three allows for that: an
+        # event that n samples did not show has a probability below 3/n.
         observed = np.array([table is None for table in self.tables])
         n = self.posterior.model.n
         rare = 3 * self.units * observed * self._lengths(policy) / n.sum()

@@ -24,15 +24,18 @@ from gpmd_envs.numerics.linear import lookahead
 # The number of over-relaxed Gauss-Seidel passes for one policy. Without over-relaxation, half as
 # many passes are made.
 _PASSES = 10
-# If the gap has not halved in this many iterations, every later policy is evaluated exactly.
-# Inexact policy iteration might cycle, and exact policy iteration cannot.
+# If the bound on the suboptimality (the gap) has not halved in this many iterations, every later
+# policy is evaluated exactly. Inexact policy iteration might cycle, and exact policy iteration
+# cannot.
 _PATIENCE = 40
 
 # After this many consecutive iterations in which the values converge slowly, the linear equations
 # are solved directly.
 _STALLS = 4
-_SLACK = 1e-4  # The error allowed to the oracle, as a share of the last Bellman residual.
-_SLOW = 0.3  # An iteration counts as slow if it leaves more than this share of the gap.
+_SLACK = 1e-4  # The error allowed in the policy update, as a share of the last Bellman residual.
+# An iteration counts as slow if the bound on the suboptimality stays above this share of its
+# smallest earlier value.
+_SLOW = 0.3
 
 
 class InexactEstimator(Estimator):

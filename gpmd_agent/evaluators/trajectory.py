@@ -39,7 +39,9 @@ _PSEUDO_COUNT = 0.5
 # ten for each pair are kept.
 _WINDOW = 50_000
 _CYCLE = 2  # One batch in this many is played by the optimistic policy.
-_NEWEST = 0.5  # The weight of the newest estimate, relative to all the earlier ones.
+# The weight of the newest estimate of Q in the policy update, relative to all the earlier estimates
+# together.
+_NEWEST = 0.5
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,11 @@ _MARGIN = 1.5
 
 @dataclass(frozen=True)
 class _EpisodeSum(Criterion):
-    """A sum over steps with the weights ``survival``, plus a correction for the last steps.
+    """A sum of rewards or costs over an episode, with a correction for its last step.
+
+    Step t has the weight ``survival[t]``, which is the discounted probability of reaching it. If
+    the episode ends because of the step number, as at a time limit, its last step may have a
+    different reward or cost from other steps.
 
     Attributes:
         last: For each step number, the discounted probability that an episode reaches that step and
@@ -66,13 +70,13 @@ class _EpisodeSum(Criterion):
 
 
 class ClockedSearch:
-    """Finds the policy for a log whose episodes end because of their step number.
+    """Finds the policy for a log whose episodes are ended by a fixed or random time limit.
 
     It also finds the policy for each bootstrap resample of that log.
 
     Args:
         log: The log that is being fitted.
-        by_clock: A mask of the log's rows that ended an episode because of their step number.
+        by_clock: A mask of the log's rows at which the time limit ended an episode.
         whole: The model of the whole log.
         budgets: The user's budgets.
         tau: The weight of the penalty.

@@ -29,7 +29,8 @@ PESSIMISM = 1.5  # This many standard errors are subtracted from each state-acti
 # the full shrinkage weight. The share is small because the pessimistic rewards and the KL penalty
 # already offset the noise.
 _SHRINKAGE = 0.15
-_DEFAULT_TAU = 0.05  # The default tau, as a share of the noise in one step's outcome.
+# The default tau, as a share of the standard deviation of the one-step return r + γv(s′).
+_DEFAULT_TAU = 0.05
 _Model = TypeVar("_Model", bound="LogModel")
 
 
@@ -41,7 +42,7 @@ class LogModel:
     clock = np.zeros(0)
 
     def __init__(self, counts: LogCounts, terminal: Bools, gamma: float, chosen: Floats) -> None:
-        """``chosen`` counts the log's rows by state and action, even if the outcome is unknown."""
+        """``chosen`` counts the logged steps by state and action, even with no known next state."""
         model = EmpiricalModel(counts, (len(chosen), chosen.shape[1]))
         self.model = model
         self._as_logged = counts.as_logged and type(self)(counts.as_logged, terminal, gamma, chosen)
@@ -49,8 +50,9 @@ class LogModel:
         self.gamma = gamma
         self.visits = model.n.sum(axis=1)
         self.unseen = (self.visits == 0) & ~terminal
-        # In a state with no known outcome, the behaviour is estimated from ``chosen``. If the state
-        # has no rows at all, the log's overall action counts are used.
+        # If none of a state's logged steps has a known next state, the behaviour there is estimated
+        # from the action counts ``chosen``. If the log never acts in the state, the action counts
+        # of the whole log are used.
         self.overall = model.n.sum(axis=0) + 1e-3
         taken = np.where(self.visits[:, None] > 0, model.n, chosen)
         taken = np.where(taken.any(axis=1, keepdims=True), taken, self.overall)
@@ -88,8 +90,8 @@ class LogModel:
     def values(self, policy: Floats, unseen_value: float, last: Floats | None = None) -> Floats:
         """(S,) Return the state values of ``policy``.
 
-        A state with no data is worth ``unseen_value``. ``last`` is the policy at a step that ends
-        the episode because of its step number, and defaults to the logged behaviour.
+        A state with no data is worth ``unseen_value``. ``last`` is the policy at a step where a
+        fixed or random time limit ends the episode, and defaults to the logged behaviour.
         """
         r_pi = np.where(self.unseen, unseen_value, average(policy, self.rewards))
         return policy_values(self.dynamics, policy, r_pi, self.gamma)
@@ -97,7 +99,7 @@ class LogModel:
     def summed(self, dynamics: Dynamics, policy: Floats, table: Floats) -> Floats:
         """(S,) Return the expected discounted sum of an (S, A) ``table`` under ``dynamics``.
 
-        Steps that end an episode because of their step number are not included.
+        A step at which a fixed or random time limit ends the episode is not included.
         """
         return policy_values(dynamics, policy, average(policy, table), self.gamma)
 
@@ -113,9 +115,9 @@ class LogModel:
         return np.append(np.where(ending, 1, horizon) * model.reward_sums / model.visits, self.v)
 
     def last_values(self, policy: Floats | None) -> Floats:
-        """(S,) Return the mean reward at a step that ends the episode because of its number.
+        """(S,) Return the mean reward at a step where a time limit ends the episode.
 
-        A ``policy`` of None stands for the logged behaviour.
+        The limit may be fixed or random. A ``policy`` of None stands for the logged behaviour.
         """
         return np.zeros(len(self.terminal))
 
@@ -129,7 +131,7 @@ class LogModel:
 
     @cached_property
     def noise(self) -> tuple[Floats, float]:
-        """The (S, A) variances of the one-step outcome, and the pooled standard deviation.
+        """The (S, A) variances of r + γv(s′), and their pooled standard deviation.
 
         One or two samples understate the variance, so each state-action pair's variance is shrunk
         towards the pooled variance.
@@ -143,7 +145,7 @@ class LogModel:
         return _DEFAULT_TAU * self._spread() or 1.0
 
     def _spread(self) -> float:
-        """The standard deviation of one step's outcome, or if 0, a tenth of the rewards' range."""
+        """The pooled standard deviation of r + γv(s′), or if 0, a tenth of the rewards' range."""
         return self.noise[1] or float(np.ptp(self.rewards[self.model.tried])) / 10
 
     def problem(self, axes: Axes, regularizer: Regularizer | None) -> ModelProblem:

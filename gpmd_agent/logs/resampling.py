@@ -109,7 +109,8 @@ class Bootstrap:
         self.longest_episode = int(lengths.max())
         self.unit = unit % _MOST_UNITS
         self.informative = np.count_nonzero(np.bincount(self.unit[log.successor != UNKNOWN]))
-        self.chosen = np.zeros(self.shape)  # Counts every row, even one whose outcome is unknown.
+        # Counts every logged step by state and action, even if its next state is unknown.
+        self.chosen = np.zeros(self.shape)
         np.add.at(self.chosen, (log.state, log.action), 1)
         weights = deconfounding_weights(log)
         sampled = _effective_weights(log)
@@ -188,7 +189,7 @@ def counts_of(log: Log, weights: Floats | None = None) -> LogCounts:
 
 
 def _pieces(log: Log) -> Iterator[tuple[Ints, Ints]]:
-    """Yield batches of the rows whose outcome is known, with their state-action indices."""
+    """Yield batches of the log's rows whose successor is known, with their indices s·A + a."""
     for start in range(0, log.rows, _PIECE):
         rows = start + np.flatnonzero(log.successor[start : start + _PIECE] != UNKNOWN)
         yield rows, log.state[rows].astype(np.int64) * len(log.actions) + log.action[rows]

@@ -90,7 +90,7 @@ def from_columns(
     categories: list[Value] = []
     names = {}
     for (name, entries), kind in zip(encoder.columns.items(), kinds, strict=True):
-        if name is None:  # The log has no state.
+        if name is None:  # The log has no state columns.
             continue
         text = any(entry.has_words for entry in entries)
         shape = [len(entries)] * (len(entries) > 1)

@@ -64,7 +64,10 @@ def _has_numbers(entry: Entry) -> bool:
 
 
 def _words(entry: Entry) -> str:
-    """A pattern for cells that are known to be words, even if they look like numbers."""
+    """Return a pattern for the cells that count as text, even if they look like numbers.
+
+    These are the column's text categories, and ranges and dates.
+    """
     return f"{_any_of(x for x in entry.categories if isinstance(x, str))}|{_RANGE_OR_DATE}"
 
 

@@ -6,8 +6,8 @@ from gpmd_agent.oracle.oracle import Choice, Oracle
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.spaces.actions.components import Components
 
-# Components are padded to the same number of values. These are the cost, the floor and the cap of
-# the values that are added as padding.
+# The action's components are padded to the same number of values. A value that is added as padding
+# gets this cost, this lower bound on its probability, and this upper bound.
 _FILLERS = (0.0, 0.0, 0.0)
 
 

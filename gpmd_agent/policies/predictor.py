@@ -30,9 +30,10 @@ class Predictor(FoundPolicy):
         return deterministic and not self.budget_status
 
     def _log_marks(self) -> list[State]:
-        """Return the data by which the policy recognizes each log that it was chosen on.
+        """Return a fingerprint of each log that was used to fit or select the policy.
 
-        Each entry holds the fields of a ``LogMark``.
+        With these, the policy recognizes such a log if it is later evaluated on it. Each entry
+        holds the fields of a ``LogMark``.
         """
         return []
 
@@ -67,11 +68,12 @@ class Predictor(FoundPolicy):
             episode_start: For each observation, whether it begins an episode. A policy with a
                 memory forgets the earlier steps there.
             deterministic: Whether to take the likeliest action. The policy still samples in a state
-                where always taking that action would break a cap or a floor. A policy with budgets
-                always samples, since its likeliest actions may overspend.
+                where always taking that action would break an upper or lower bound on an action's
+                probability. A policy with budgets always samples, since its likeliest actions may
+                overspend.
             action_masks: The allowed actions, if the environment has masks. An agent asks its
-                ``Simulator`` for the masks by itself, and a table knows the masks of its model and
-                of the states that it has seen. Any other mask must be passed.
+                ``Simulator`` for the masks by itself, and a tabular policy knows the masks of its
+                model and of the states that it has visited. Any other mask must be passed.
 
         Returns:
             The action, or a batch of actions, and the ``state`` to pass to the next call. The state

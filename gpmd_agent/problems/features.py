@@ -27,8 +27,9 @@ from gpmd_envs.spaces.batches import Rows, Values, select
 from gpmd_envs.spaces.index import is_image
 from gpmd_envs.spaces.limit_tables import Sum
 
-# The size of the cache of the rules' resolved tables. The cache has an entry for each combination
-# of an action mask and of the values that the rules' functions returned.
+# The most entries in the cache of ``rules_at``. An entry holds the per-action costs and probability
+# bounds that the rules impose. There is one for each combination of an action mask and of the
+# values that the rules' functions returned.
 _CACHED_RULES = 10_000
 # For rules that are functions of the observation, the results are cached for at most this many
 # observations.
@@ -38,7 +39,8 @@ _CACHED_ANSWERS = 200_000
 _CACHED_BYTES = 50_000_000
 _MANY = 32  # From this many observations on, it is faster to process them as arrays.
 # If a tabular learner switches to a network, it goes on listing the visited states, so that users
-# can still ask for tables. The list holds at most this many states.
+# can still ask for the policy or the values as arrays over those states. The list holds at most
+# this many states.
 _MOST_SEEN = 200_000
 # The list of visited states is also limited to this many numbers: its states times the network's
 # inputs.
@@ -55,15 +57,16 @@ class Batch(NamedTuple):
 
 
 class NetworkProblem(Problem):
-    """A problem with no list of states, whose policy is solved for each batch of observations.
+    """A problem with no list of states, whose policy is computed for each batch of observations.
 
     Attributes:
         width: The number of the network's inputs.
         shape: The shape of the observation if its space is a ``Box``, and otherwise ``(width,)``.
         recent: A few observations from the last iteration, at which the learner measures the
             accuracy of the policy update and any violation of the rules, for ``GPMD.history``.
-        seen: The visited states, if the learner began with a table and switched to a network. They
-            are kept because a user's program may still ask for tables over those states.
+        seen: The visited states, if the learner began as a tabular one and switched to a network.
+            They are kept because a user's program may still ask for the policy or the values as
+            arrays over those states.
     """
 
     width: int
@@ -106,7 +109,7 @@ class NetworkProblem(Problem):
 
 
 class FeatureProblem(NetworkProblem):
-    """A network's problem whose observations come from an environment.
+    """A ``NetworkProblem`` whose observations come from an environment.
 
     Attributes:
         ordinal: Whether discrete entries are also given to the network as numbers.
@@ -203,7 +206,7 @@ class FeatureProblem(NetworkProblem):
         return mean, std
 
     def take_over(self, table: VisitedProblem) -> None:
-        """Keep the states that ``table`` has visited as ``seen``, unless they are large images."""
+        """Keep the tabular problem's visited states in ``seen``, unless they are large images."""
         self.seen = table if self.width <= _WIDEST_SEEN or not self.image else None
         self.masked = table.masked
 
@@ -284,7 +287,10 @@ class FeatureProblem(NetworkProblem):
             self.seen.visit(*observation)
 
     def note_sums(self, sums: Iterable[Sum]) -> None:
-        """Record which sums of amounts are limited. Only ``QuantityProblem`` has such sums."""
+        """Record which groups of the action's entries have a limit on their sum.
+
+        This does nothing here, because only the actions of a ``QuantityProblem`` have such limits.
+        """
 
     def seen_inputs(self) -> Floats:
         assert self.seen is not None
@@ -310,7 +316,11 @@ class FeatureProblem(NetworkProblem):
         return self.encoder.encode(index.batch([key]))[0]
 
     def rules_at(self, observation: Observation) -> Floats:
-        """The rules and the mask at an observation, as one row of ``Oracle.tables``."""
+        """Return the per-action costs and probability bounds that apply at an observation.
+
+        They come from the rules and the action mask. The result is laid out as one state's entry of
+        ``Oracle.tables``.
+        """
         key, mask = observation
         actions = len(self.axes.actions)
         state = self._number(key)

@@ -17,7 +17,12 @@ from gpmd_envs.spaces.index import Index
 
 
 class ShieldMonitor:
-    """Raises ``ValueError`` at an unsafe start, and at a step that the model rules out."""
+    """Checks real steps against the model that the rule ``Avoid`` relies on.
+
+    It raises ``ValueError`` if an episode starts in a state that is to be avoided, or from which
+    avoiding such states cannot be guaranteed. It also raises at a step that is impossible in the
+    model.
+    """
 
     def __init__(self, shield: Shield, observations: Index) -> None:
         self.shield = shield

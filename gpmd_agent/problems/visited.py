@@ -96,7 +96,9 @@ class VisitedProblem(TabularProblem):
         self.final.clear()
         self.stale.update(self.rows.values())
         self.unshown.update(self.rows.values())
-        # The masks of all known states can be computed now, without visiting the states.
+        # If the action masks can be computed from the observations, or the environment is a
+        # ``Simulator``, the masks of all known states are updated now, without visiting the states
+        # again.
         if self.rows and (self.spaces.masks or is_simulator(env)):
             values = self.observations.checked_batch(self._keys)
             masks = self.spaces.masks and self.spaces.masks(values)
@@ -132,11 +134,11 @@ class VisitedProblem(TabularProblem):
 
     @property
     def current(self) -> Bools:
-        """For each row, whether its state has been visited in the current environment."""
+        """For each state in the table, whether it was visited in the current environment."""
         return ~np.isin(np.arange(len(self.rows)), list(self.stale))
 
     def visit(self, key: Hashable, mask: bytes | None) -> int:
-        """Return the row of a state, and record its mask.
+        """Return a state's index in the table, and record its action mask.
 
         If a state's mask varies, only the actions that were always allowed are kept. If no policy
         on those actions satisfies the rules, the newest mask is used instead.
@@ -153,7 +155,8 @@ class VisitedProblem(TabularProblem):
             if self.rules.named:
                 self.rules.named.check(self.observations.value_of(key))
             number = self.observations.number(key)
-            self.default(number, mask or self._unmasked)  # Refuses rules that the mask breaks.
+            # This raises an error if no policy can satisfy the rules under this action mask.
+            self.default(number, mask or self._unmasked)
             self._keys.append(key)
             self._numbers.append(number)
             self.masks.append(mask or self._unmasked)
@@ -188,18 +191,19 @@ class VisitedProblem(TabularProblem):
                     self.default(self._numbers[row], both)
                     kept = both
         if kept != old:
-            self.default(self._numbers[row], kept)  # Refuses rules that the mask breaks.
+            # This raises an error if no policy can satisfy the rules under this action mask.
+            self.default(self._numbers[row], kept)
             self.masks[row] = kept
             self._oracle = None
             self.revision = self.revision + 1
         self.unshown.discard(row)
 
     def shown_mask(self, row: int) -> bytes | None:
-        """The mask that the environment gave for a row, or None if it gave none."""
+        """The action mask given for the state with the index ``row``, or None if none was."""
         return self.masks[row] if self.masked and row not in self.unshown else None
 
     def end_in(self, key: Hashable) -> int:
-        """Record an observation that came with a termination, and return ``ENDED`` as its row."""
+        """Record a terminal observation, and return ``ENDED`` in place of a state index."""
         if key not in self.final:
             self.observations.digits(key)  # Refuses an observation that is outside its space.
             if len(self.final) < self.max_states:
@@ -234,7 +238,8 @@ class VisitedProblem(TabularProblem):
         ]
         allowed = np.frombuffer(b"".join(masks), bool).reshape(len(keys), -1)
         states = np.array([self.observations.find(key, UNNUMBERED) for key in keys])
-        # An unvisited state may be terminal, so its rules need not be feasible.
+        # An unvisited state may turn out to be terminal, and then needs no action. So it is not an
+        # error if no policy can satisfy the rules there.
         unvisited = np.array([key not in self.rows for key in keys])
         values = list(map(self.observations.value_of, keys))
         return self.rules.oracle(states, allowed, unvisited, values)
@@ -300,8 +305,9 @@ class VisitedProblem(TabularProblem):
     def _narrowed(self, row: int, allowed: Bools) -> Bools:
         """Return the actions that both ``allowed`` and the recorded mask allow.
 
-        If masks vary, the environment may now allow only actions that it once ruled out. So if the
-        caps of the common actions add up to less than 1, ``allowed`` alone is used.
+        If masks vary, the environment may now allow only actions that it once ruled out. The rules'
+        upper bounds on the probabilities of the common actions may then add up to less than 1, so
+        that no policy exists on them. In that case, ``allowed`` alone is used.
         """
         both = super()._narrowed(row, allowed)
         return allowed if self.oracle.upper[row] @ both < 1 else both

@@ -12,7 +12,7 @@ import numpy as np
 from gpmd_envs.numerics.arrays import Array, Singles
 from gpmd_envs.numerics.compiled import kernel
 
-# These three settings are the defaults of the paper.
+# These three settings are the defaults of Kingma and Ba (2015).
 _BETA_1 = 0.9  # The decay of the gradient's running mean.
 _BETA_2 = 0.999  # The decay of the running mean of the squared gradient.
 _EPSILON = 1e-8  # This is added to the root mean square of the gradient, before dividing by it.

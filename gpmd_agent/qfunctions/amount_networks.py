@@ -19,14 +19,14 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 
 @dataclass(frozen=True)
 class AmountNetworks:
-    """Builds the networks for a problem.
+    """Builds the policy's network and the state-value network, for actions of numeric amounts.
 
-    The inputs of ξ are the problem's inputs, followed by a one-hot code of each discrete part of
-    the action.
+    The policy's network gives the dual variable ξ, from which the action follows. Its inputs are
+    the problem's inputs, followed by a one-hot code of each discrete part of the action.
 
     An observation may be a table with a row for each of several similar items, such as shops.
     Inputs or outputs that mean the same for different rows are of one *kind*, and share their
-    weights and scales. The kinds' numbers do not depend on the number of rows.
+    weights and scales. The kinds are numbered in a way that does not depend on the number of rows.
     """
 
     problem: AmountProblem
@@ -40,9 +40,10 @@ class AmountNetworks:
 
     @property
     def input_kinds(self) -> Ints:
-        """A label for each of ξ's inputs. Inputs that share their weights have equal labels.
+        """A label for each input of the policy's network ξ.
 
-        The problem's own inputs come first.
+        Inputs that share their weights have equal labels. The inputs that encode the observation
+        come first, and the one-hot codes of the action's discrete parts follow.
         """
         kinds = np.arange(self.problem.width + len(self.choice_columns))
         rows = self.problem.row_inputs
@@ -51,9 +52,10 @@ class AmountNetworks:
         return np.unique(kinds, return_inverse=True)[1]
 
     def output_kinds(self, switched: bool) -> Ints:
-        """A label for each of ξ's outputs. Outputs that share their weights have equal labels.
+        """Return a label for each output of the policy's network ξ.
 
-        If ``switched`` is true, the outputs include the scores of the on/off ``Switches``.
+        Outputs that share their weights have equal labels. If ``switched`` is true, the outputs
+        include the scores of the ``Switches``, which turn amounts with a fixed cost on or off.
         """
         kinds = np.arange(self._outputs(switched))
         rows = self._row_outputs(switched)
@@ -84,7 +86,10 @@ class AmountNetworks:
         return 2 * d + 1 if switched else d
 
     def _row_outputs(self, switched: bool) -> Ints:
-        """(rows, k) The indices of the k outputs that belong to each row of the observed table."""
+        """Return the (rows, k) indices of the k network outputs that belong to each row.
+
+        A row is one of several similar items in the observation, such as a shop.
+        """
         actions = self.problem.spaces.actions
         columns = np.arange(len(actions))
         parts = [columns[part.columns] for part in actions.amount_parts if part.per_row]
@@ -117,9 +122,10 @@ def means_by_kind(values: Array, kinds: Ints) -> Floats:
 
 
 def for_other_rows(values: Array, kinds: Ints, new_kinds: Ints) -> Any:
-    """Convert ``values`` from the labels ``kinds`` to the labels ``new_kinds``.
+    """Adapt a network's scales to an observation with another number of rows, such as shops.
 
-    Entries of the last axis that have the same label must be equal. This adapts a network's scales
-    to an observed table with another number of rows.
+    ``kinds`` labels each entry of the last axis of ``values``, and entries with the same label must
+    be equal. The result has an entry for each label in ``new_kinds``, which holds that label's
+    value.
     """
     return values[..., np.unique(kinds, return_index=True)[1][new_kinds]]

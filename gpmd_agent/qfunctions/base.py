@@ -18,7 +18,8 @@ class QFunction(ABC):
     def mixed(self, other: Any, share: float) -> "QFunction":
         """Return (1 − share)·self + share·other.
 
-        Only the Q-functions whose dual variable is an average of the estimates implement this.
+        GPMD uses this to keep its dual variable ξ as a weighted average of the estimates of Q. A
+        subclass whose ξ is updated in another way does not implement it.
         """
         raise NotImplementedError
 

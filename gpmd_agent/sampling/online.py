@@ -14,8 +14,9 @@ from gpmd_agent.sampling.counts import Counts, EmpiricalModel
 from gpmd_envs.numerics.arrays import State
 from gpmd_envs.warnings import EnvironmentWarning
 
-# A batch has at least (entries of the model) / (this number) steps, so that planning in the model
-# never takes most of the time.
+# Each batch has at least one environment step for this many entries of the model (its distinct
+# transitions and its state-action pairs), so that planning in the model never takes most of the
+# time.
 _ENTRIES_PER_STEP = 50
 
 

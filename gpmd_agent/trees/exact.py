@@ -109,7 +109,8 @@ def _ranks(bins: Bins, order: _Order) -> Ints:
 def _split(bins: Bins, order: _Order, cut: int, first: Node, rest: Node) -> Split:
     """Return the split that sends the bins up to ``cut`` to ``first``, and others to ``rest``."""
     taken = order.bins[: cut + 1]
-    # The cut takes only the missing values, so the test asks whether the value is present.
+    # Bin 0 holds the missing values. If it is alone on its side of the cut, the sides are swapped,
+    # so that the test asks whether the value is present.
     if not taken.any():
         taken = order.bins[1:]
         first, rest = rest, first

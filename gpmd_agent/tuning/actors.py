@@ -23,7 +23,7 @@ Rule = Callable[..., Any]
 
 
 class RuleActor(FunctionActor):
-    """A rule with its parameters filled in.
+    """A user's parametric policy function (a *rule*), with its parameters filled in.
 
     A search tries parameters that the rule's author never had in mind. So amounts that break a
     limit are moved to the nearest allowed amounts, whereas ``FunctionActor`` raises an error.
@@ -31,9 +31,9 @@ class RuleActor(FunctionActor):
     Args:
         rule: The user's function, which may be batched.
         parameters: The rule's keyword arguments.
-        own: The labels of the source that the rule was written for, or None if it has no labels.
-            In a source with other labels, or with the same in another order, the rule's
-            observations and actions are translated.
+        own: The state and action labels of the environment or model that the rule was written for,
+            or None if it has no labels. If the rule acts where the labels differ, or are in another
+            order, its observations and actions are translated.
         role: The name of the user's argument, for error messages.
 
     Attributes:
@@ -80,7 +80,11 @@ class RuleActor(FunctionActor):
         return self._translated(self._matching, query.observations, query.masks)
 
     def own_table(self, observations: Sequence[Any], masks: Array | None) -> Floats:
-        """(n, actions) The rule's probabilities, for observations and masks in its own labels."""
+        """Return the rule's (n, actions) probabilities, without translating any labels.
+
+        The observations, the masks and the result all use the state and action labels that the rule
+        was written for.
+        """
         own = self._own
         assert own is not None
         by_position = own.naming is Naming.POSITIONS
@@ -95,16 +99,18 @@ class RuleActor(FunctionActor):
         return table if masks is None else actions.nearest_allowed(table, masks)
 
     def _translated(self, matching: Matching, shown: Sequence[Any], masks: Array | None) -> Floats:
-        """(n, actions) The rule's probabilities in a source that has other labels than the rule.
+        """Return the rule's (n, actions) probabilities where states or actions have other labels.
 
-        ``shown`` and ``masks`` come from that source, and the result has that source's action
-        columns.
+        The observations ``shown`` and the ``masks`` come from an environment, a model or a log
+        whose labels differ from those that the rule was written for. The result has a column for
+        each of the actions there.
         """
         observations = list(map(matching.observation, shown))
         table = self.own_table(observations, None if masks is None else matching.own_masks(masks))
         for number in np.flatnonzero(table.any(axis=0)).tolist():
             if matching.source.naming is not Naming.LOGGED:
-                matching.action(number)  # This raises an error if the source lacks the action.
+                # This raises an error if the environment or model does not have the action.
+                matching.action(number)
         return matching.in_source_columns(table)
 
     def _allowed(self, actions: Sequence[Any], seen: Sequence[Seen]) -> list[Any]:

@@ -24,12 +24,13 @@ from gpmd_envs.spaces.index import Index
 
 @dataclass(frozen=True)
 class Home:
-    """What a tuned rule keeps of the source that it was tuned in.
+    """What a tuned rule remembers about its *source*: the environment or model it was tuned in.
 
     Attributes:
         spaces: The observation space and the action space, or None for a model.
         labels: The labels of the states and of the actions, or None if the source has none.
-        available: (S, A) A model's available actions, or None if the source follows no model.
+        available: (S, A) The available actions, if the source is a tabular model or an environment
+            that follows one. Otherwise it is None.
         needs: Which of ``action_masks`` and ``action_limits`` restrict the source's actions.
         env: The environment, which supplies the masks if it is a ``Simulator``. It is not saved.
     """
@@ -62,7 +63,7 @@ class Home:
 
     @cached_property
     def axes(self) -> Axes | None:
-        """The labels that the rule is written in, or None if it has none."""
+        """The state and action labels that the rule was written for, or None if there are none."""
         if self.labels is None:
             return None
         return axes_to_match(self.labels, self.spaces[1]) if self.spaces else Axes(*self.labels)

@@ -15,8 +15,8 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 from gpmd_envs.numerics.compiled import kernel
 
 LOW, HIGH, GROUP, AT_LEAST, AT_MOST, WEIGHT = range(6)
-# A projected sum stays inside its bound by this fraction of the size of its terms, so that the
-# bound holds in floating point whatever the order of addition.
+# After a projection, a sum of amounts stays inside its bound by this fraction of the size of its
+# terms. The bound then holds in floating point, whatever the order of addition.
 MARGIN = 2e-15
 # If all weights are multiples of 1 / EXACT_WEIGHTS, a weighted sum of integer amounts is exact in
 # floating point, and needs no ``MARGIN``.

@@ -22,7 +22,7 @@ from gpmd_envs.play.native import native_adapter
 _PLANS = 80
 # The number of real steps that each exploration policy takes.
 _STEPS_PER_PLAN = 100
-_FALSE_ALARM = 1e-9  # The probability of rejecting a correct table.
+_FALSE_ALARM = 1e-9  # The probability of rejecting a correct transition table.
 
 
 def verify(env: gym.Env, mdp: Model, states: range, actions: range) -> None:
@@ -67,9 +67,10 @@ def _check_start(env: gym.Env, mdp: Model, states: range, observation: Any) -> N
 def _outcome(
     env: gym.Env, mdp: Model, states: range, actions: range, step: Any, rng: np.random.Generator
 ) -> int:
-    """Return the index of the table's outcome that matches a real step.
+    """Return the index of the outcome in the transition table that matches a real step.
 
-    If several outcomes match, one of them is drawn in proportion to its probability.
+    An outcome is a next state with its reward and its termination flag. If several outcomes match,
+    one of them is drawn in proportion to its probability.
     """
     pair = states.index(int(step.observation[0])) * mdp.n_actions + actions.index(step.action)
     reached = step.next_observation[0]

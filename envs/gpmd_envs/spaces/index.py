@@ -21,7 +21,9 @@ from gpmd_envs.spaces.codecs import codec_of
 from gpmd_envs.spaces.grids import GridBox, is_float_box, parts_of
 from gpmd_envs.spaces.quantities import Quantities
 
-LARGEST_LISTED = 2_000_000  # Above this many values, a space is numbered as it is visited.
+# If a space has more values than this, they are numbered in the order in which they are visited,
+# and not in advance.
+LARGEST_LISTED = 2_000_000
 
 
 class Index(Sequence[Any]):
@@ -29,8 +31,8 @@ class Index(Sequence[Any]):
 
     Two ``Dict`` spaces are equal whatever the order of their keys, but the numbering depends on
     that order. To keep another space's numbering, pass that space as ``like``. The attribute
-    ``space`` then has the key order of ``like``, and ``native`` keeps the given key order. Both
-    attributes take the grid of ``like``, if it has a grid.
+    ``space`` then has the key order of ``like``, and ``native`` keeps the given key order. If
+    ``like`` discretizes continuous actions on a grid, both attributes use that grid.
     """
 
     def __init__(
@@ -51,7 +53,9 @@ class Index(Sequence[Any]):
         self.continuous = has_floats(space)
         self.open = self.log_size > math.log(limit) + 1e-9 or self.log_size == math.inf
         self._size = 0 if self.open else int(math.prod(self._codec.radices))
-        self.visited: dict[Hashable, int] = {}  # Only an open index uses visited and _keys.
+        # ``visited`` and ``_keys`` are used only if the index is ``open``, which means that the
+        # space is too large to enumerate, and its values are numbered as they are visited.
+        self.visited: dict[Hashable, int] = {}
         self._keys: list[Hashable] = []
 
     def __len__(self) -> int:
@@ -106,7 +110,10 @@ class Index(Sequence[Any]):
         return number
 
     def find(self, key: Hashable, default: int) -> int:
-        """Like ``number``, but return ``default`` for a key that is new to an ``open`` index."""
+        """Like ``number``, but return ``default`` for a key that has no number yet.
+
+        That happens only in an ``open`` index, which numbers its values as they are visited.
+        """
         self.digits(key)
         return self.visited.get(key, default) if self.open else self.number(key)
 
@@ -123,7 +130,7 @@ class Index(Sequence[Any]):
         return self._codec.build(reversed(digits))
 
     def value(self, number: int) -> Any:
-        """A fresh copy of the value, as the environment would give or take it."""
+        """Return a fresh copy of the value with this ``number``, in the environment's form."""
         return self._codec.value(self.key_at(number))
 
     def split(self, batch: object) -> list[Any] | None:
@@ -150,7 +157,8 @@ class Index(Sequence[Any]):
     def numbers_of(self, batch: Values) -> Ints:
         """Return the number of each value in ``batch``.
 
-        The index must not be ``open``, and the values must be in the space. Neither is checked.
+        The index must have numbered all values in advance (it must not be ``open``), and the values
+        must be in the space. Neither is checked.
         """
         digits = self._codec.batch_digits(batch)
         return np.ravel_multi_index(tuple(digits), self._radices.astype(int))

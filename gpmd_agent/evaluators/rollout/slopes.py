@@ -28,13 +28,16 @@ from gpmd_envs.numerics.projection import HIGH, LOW
 from gpmd_envs.spaces.actions.amounts import Amounts
 from gpmd_envs.spaces.limits import Limits
 
-# The ridge term of the least squares, as a share of a squared step. It keeps the equations solvable
-# if directions coincide.
+# The ridge penalty in the least-squares fit of Q's slopes. Changes of the action are measured in
+# finite-difference steps, so this is a share of one squared step. The penalty keeps the equations
+# solvable if two rollouts change the action in the same direction.
 _RIDGE = 0.02
-# The most columns of the action that are varied in one state, not counting the amounts that are
-# ``per_row``.
+# The most entries of the action vector that are perturbed in one state to measure Q's slopes. The
+# entries of a ``Quantities(per_row=True)`` are not counted here.
 _MOST_COLUMNS = 12
-_MOST_ROWS = 4  # The most ``per_row`` amounts that are varied in one state.
+# A ``Quantities(per_row=True)`` has an amount for each row of the observation, such as each shop.
+# At most this many of those amounts are perturbed in one state.
+_MOST_ROWS = 4
 # The share of the states in which one discrete part of the action takes a random value before
 # anything is varied.
 _OTHER_CHOICES = 0.3
@@ -47,10 +50,14 @@ def lines_for_a_state(actions: Amounts, switches: Switches) -> int:
 
 
 class Variations:
-    """The first actions of the rollouts from a batch of n states.
+    """The first actions of the rollouts that measure Q's slopes in a batch of n states.
+
+    An action is a vector of d entries, called columns. A *switch* is an on/off decision that says
+    whether an amount with a fixed cost is used at all. An amount may have a switch of its own, and
+    amounts that share a fixed cost also have one shared switch.
 
     Args:
-        xi: The policy's ξ.
+        xi: The dual variable ξ, which is the network whose outputs give the policy's action.
         batch: The states.
         spacing: (d,) The size of a change in each column.
         rng: Draws the columns to vary, the signs of the changes, and the rounding.
@@ -87,8 +94,9 @@ class Variations:
         count = columns.shape[1]
         at = np.arange(n)[:, None], np.arange(count), columns
 
-        # A column's change starts from the policy's own action. If the column's switch is off, the
-        # change starts from the action that switches the column on.
+        # Each entry of the action is perturbed starting from the policy's own action. If the policy
+        # has switched that amount off to avoid its fixed cost, the perturbation starts from the
+        # action in which the amount is switched on.
         self._is_off = (switches.own & ~held_on)[at[0], columns]
         parents, relaxed = (x[:, None].repeat(count, axis=1) for x in (own, wanted))
         further = []
@@ -124,8 +132,9 @@ class Variations:
         amounts = limits.nearest(first[:, :d]) if len(listed) else wanted
         amounts = np.where(np.isin(np.arange(d), listed), amounts, wanted)
         amounts[at[0], columns] = np.where(self._is_off, relaxed[at], amounts[at[0], columns])
-        # The limits may move other amounts too. A move of at most a quarter of a step is too small
-        # to measure a slope.
+        # Perturbing one amount may force other amounts to move, to keep the action within its
+        # limits. An amount counts as varied only if it moved by more than a quarter of its
+        # finite-difference step, because a smaller move is too small to measure a slope.
         is_varied = (np.abs(self._directions) > 0.25).any(axis=1)
         self.points = np.where(is_varied, amounts, np.nan)
         if switches.exist:
@@ -152,11 +161,18 @@ class Variations:
         if not self._switches.exist:
             return slopes
         by_switch = self._by_switch(gains)
-        by_switch[:, -1] *= -1  # The last tried action turns the shared switch off.
+        # The last tried action turns off the amounts that share a fixed cost. Its gain is negated,
+        # to give the gain from turning them on.
+        by_switch[:, -1] *= -1
         return np.concatenate([slopes, by_switch.transpose(0, 2, 1)], axis=2)
 
     def _by_switch(self, by_line: Array) -> Floats:
-        """Rearrange (n, tried actions, k) values as (n, d + 1, k), by the flipped switch."""
+        """Rearrange (n, tried actions, k) values as (n, d + 1, k), with an entry for each switch.
+
+        A switch turns an amount with a fixed cost on or off. Entry j holds the values of the tried
+        action that flips the switch of amount j. The last entry is for the switch that several
+        amounts share. A switch that no tried action flips gets zeros.
+        """
         n, count = self._columns.shape
         values = np.zeros((n, len(self._spacing) + 1, by_line.shape[2]))
         if self._switches.own.any():
@@ -170,10 +186,12 @@ class Variations:
         return self._limits.whole(amounts, np.random.default_rng(self._rounding))
 
     def _flipped(self, outputs: Floats, held_on: Bools, columns: Ints) -> Floats:
-        """The amounts, not yet rounded, if each state flips the switch of one column.
+        """Return the unrounded amounts after turning one amount on or off in each state.
 
-        A flip that would turn off all the amounts under the shared switch is skipped, because only
-        the shared switch may do that.
+        ``columns`` says which amount is flipped in each state, and ``held_on`` flags the amounts
+        that are on before the flip. If several amounts share a fixed cost, a flip that would turn
+        off the last of them is skipped. Turning them all off is a separate decision, which their
+        shared switch makes.
         """
         switches = self._switches
         flipped = held_on.copy()
@@ -187,12 +205,13 @@ class Variations:
     def _varied(
         self, parents: Floats, relaxed: Floats, is_held: Bools, rng: np.random.Generator
     ) -> Floats:
-        """Move one column of each of the (n, count, d) ``parents`` by a step.
+        """Perturb one entry of each of the (n, count, d) actions ``parents`` by its ``spacing``.
 
         ``relaxed`` holds the amounts before rounding. An integer amount moves in the direction of
-        its ``relaxed`` value, and the direction is random if the two are equal. An amount that is
-        flagged in ``is_held`` keeps its distance from ``Switches.nothing``, where the fixed cost
-        jumps.
+        its ``relaxed`` value, and the direction is random if the two are equal. ``is_held`` flags
+        the amounts that have a fixed cost and must stay switched on. Such an amount keeps its
+        distance from ``Switches.nothing`` (usually zero), where the fixed cost makes the reward
+        jump.
         """
         columns, limits = self._columns, self._limits
         n, count, d = parents.shape
@@ -222,9 +241,10 @@ class Variations:
 def pinned(
     limits: Limits, points: Floats, columns: Ints, values: Floats, rng: np.random.Generator
 ) -> Floats:
-    """The allowed actions nearest to the (n, d) ``points`` that have given values in one column.
+    """Return the feasible actions nearest to the (n, d) ``points``, with one entry of each fixed.
 
-    The ``values`` must be within reach. The tables of ``limits`` are overwritten.
+    In action i, the entry ``columns[i]`` is fixed at ``values[i]``. That value must be in the
+    feasible range that ``Limits.reach`` gives. The bounds in ``limits`` are overwritten.
     """
     rows = np.arange(len(points))
     limits.tables[rows, LOW, columns] = values
@@ -235,7 +255,10 @@ def pinned(
 def with_noise(
     noise: Floats, switches: Switches, policy: OraclePolicy, batch: Batch, rng: np.random.Generator
 ) -> Array:
-    """Explore by adding Gaussian noise to the policy's amounts, unless they are switched off."""
+    """Explore by adding Gaussian noise to the amounts in the policy's action.
+
+    An amount that the policy has switched off, to avoid its fixed cost, stays off.
+    """
     limits = limits_of(batch)
     amounts = policy.at(batch).policy
     is_off = (switches.own | switches.shared) & (amounts == switches.nothing)
@@ -272,14 +295,22 @@ def _of_rows(actions: Amounts) -> Bools:
 
 
 def _counts(actions: Amounts) -> tuple[int, int]:
-    """The numbers of ordinary columns and of ``per_row`` columns that are varied in one state."""
+    """Return how many entries of the action vector are perturbed in one state.
+
+    The second count is for the entries of a ``Quantities(per_row=True)``, and the first count is
+    for all other entries.
+    """
     of_rows = int(_of_rows(actions).sum())
     others = len(actions) - of_rows - len(actions.choices)
     return min(others, _MOST_COLUMNS), min(of_rows, _MOST_ROWS)
 
 
 def _drawn_columns(actions: Amounts, own: Floats, rng: np.random.Generator) -> Ints:
-    """Draw the (n, count) columns to vary. A discrete part's current value is never drawn."""
+    """Draw the (n, count) entries of the action vector to perturb.
+
+    A discrete part of the action is one-hot encoded. The entry of the value that it has in the
+    action ``own`` is never drawn.
+    """
     lots = rng.random(own.shape)
     listed = actions.layout.choice_columns
     lots[:, listed] += own[:, listed]

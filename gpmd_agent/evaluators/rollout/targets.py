@@ -21,27 +21,35 @@ from gpmd_envs.simulation.batches import StateBatch, distinct
 
 # The targets of this many iterations are always kept.
 _FEWEST_KEPT = 12
-# If the targets' values are recomputed, up to this share of all iterations so far is kept.
+# A target bootstraps from the values of its rollouts' last states. As long as those values are
+# recomputed at each iteration, the targets of up to this share of all iterations so far are kept.
 _KEPT_SHARE = 0.4
-# Even more iterations are kept, as long as they have at most this many rollouts in total.
+# The targets of further iterations are kept too, as long as their bootstrap values are still
+# recomputed and the kept iterations have at most this many rollouts in total.
 _FEW_ROLLOUTS = 200_000
 # The iterations that _KEPT_SHARE keeps may have at most this many nonzero entries in total in their
 # sparse matrices, ``_IterationTargets.weights``.
 _MOST_WEIGHTS = 3e6
 # The most distinct last states whose values are recomputed in an iteration.
 _MOST_RENEWED = 40_000
-# The most entries in the network inputs of the last states whose values are recomputed.
+# The values of the rollouts' last states are recomputed at each iteration. The number of those
+# states times the number of the network's inputs is at most this.
 _MOST_ENTRIES = 2e7
 
 
 @dataclass
 class _IterationTargets:
-    """The targets of one iteration. Values are stored without the network's offset."""
+    """The regression targets of one iteration.
+
+    State values are stored without ``Normalization.offset``, which is the constant that the network
+    adds to its outputs.
+    """
 
     inputs: Floats  # (n, width)
     allowed: Bools  # (n, A)
-    returns: Floats  # (n, A, heads)
-    discounts: Floats  # (n, A) The mean discount of the rollouts' last states.
+    returns: Floats  # (n, A, heads) The mean returns. The heads are the reward and then each cost.
+    # (n, A) The mean, over the rollouts, of the discount that applies to the last state's value.
+    discounts: Floats
     future: Floats  # (n, A, heads) The mean discounted value of the rollouts' last states.
     rollouts: int
     # The distinct last states, or None once their values are no longer recomputed.
@@ -117,13 +125,17 @@ def completed(rollouts: Branched, policy: OraclePolicy, q: NetworkQ, tau: float)
 
 
 def _values(states: StateBatch, policy: OraclePolicy, q: NetworkQ, tau: float) -> Floats:
-    """The policy's (n, heads) values of ``states``, according to ``q``."""
+    """Return the policy's values of ``states``, according to ``q``.
+
+    The result has a row for each state, and a column for the reward and then for each cost.
+    """
     batch = policy.problem.batch_of_values(states.values, states.masks)
     choice = policy.at(batch)
     heads = q.network.outputs(q.weights, batch.inputs)
     v = np.einsum("nha,na->nh", heads, choice.policy)
-    # If the action has several parts, the sum over each part's values estimates the state's value
-    # by itself. So the total is divided by the number of parts.
+    # If the action has several parts, the network has separate outputs for each part. The policy's
+    # mean of one part's outputs is already an estimate of the state's value. The sum above adds
+    # these estimates up, so it is divided by the number of parts.
     v /= len(policy.problem.spaces.actions.part_sizes)
     v[:, 0] -= tau * choice.penalty
     return v

@@ -21,8 +21,8 @@ from gpmd_envs.play.collector import Collector, Transition
 from gpmd_envs.play.durations import notice_durations
 
 _NEW = -2  # The state index that stands for a state that was never visited.
-# A batch is this many times as long if the last batch showed no new transition and every allowed
-# action has been tried.
+# A batch of environment steps is made this many times as long as usual if the last batch had only
+# transitions that were seen before, and every allowed action has been tried.
 _SETTLED_BATCH = 4
 
 

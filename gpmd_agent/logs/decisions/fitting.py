@@ -34,7 +34,8 @@ from gpmd_agent.readers.states import observations
 from gpmd_envs.numerics.arrays import Floats
 
 _NETWORK = "a network"
-# For the default tau, the noise is taken to be at least this share of the rewards' standard
+# The default tau depends on the noise in the rewards, which is the standard deviation of their
+# prediction errors. That noise is taken to be at least this share of the rewards' own standard
 # deviation.
 _LEAST_NOISE = 0.1
 # With a budget, tau is at least this share of its default. A positive tau lets the policy randomize
@@ -100,7 +101,10 @@ def fit_on_logged_states(
     only_table: bool,
     seed: int,
 ) -> Fit:
-    """Fit Q with any of the models, and store the result as a table over the log's states."""
+    """Fit Q by regression, and store the result as a table over the log's states.
+
+    If ``only_table`` is true, only a constant model and a tabular model are considered.
+    """
     setting = TableSetting.of(log, objective)
     decisions = Decisions(log, objective.budgets, seed)
     design = decisions.design

@@ -21,7 +21,7 @@ from gpmd_envs.numerics.linear import average
 
 
 class Prices(NamedTuple):
-    """One budget's costs in each of n new states.
+    """One budget's costs in each of the n states for which the user has asked for decisions.
 
     Attributes:
         costs: (n, A) The cost of each action.

@@ -50,8 +50,8 @@ class Components(NumberedActions):
 
     def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
         super().__init__(space, like)
-        # If ``like`` was marked for a factored policy, copy the mark to ``self.space``, so that the
-        # mark is saved with the policy.
+        # ``by_part`` marks a space to say that its components are chosen separately. If ``like``
+        # has that mark, it is copied to ``self.space``, so that it is saved with the policy.
         if like is not None and is_by_part(like):
             is_native = self.space is self.native
             self.space = by_part(self.space)

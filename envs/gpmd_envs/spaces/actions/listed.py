@@ -42,7 +42,7 @@ class NumberedActions(Index, Actions):
 
 
 class ListedActions(NumberedActions):
-    """Enumerated actions. Each joint action has a column of the policy's table as its number."""
+    """Enumerated actions. A joint action's number is its column in an (S, A) policy array."""
 
     def numbers(self, values: Values) -> Array:
         return self.numbers_of(values)
@@ -96,7 +96,10 @@ class ListedActions(NumberedActions):
 
 
 class CandidateActions(ListedActions):
-    """The choice of one candidate. The observation has a row for each, in arbitrary order."""
+    """Actions that each pick one of several candidates, such as jobs or vehicles.
+
+    The observation has a row of features for each candidate, and the rows are in arbitrary order.
+    """
 
     refusals: Mapping[Use, str] = {
         Use.MEMORY: (

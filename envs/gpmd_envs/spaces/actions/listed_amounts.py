@@ -22,7 +22,7 @@ MOST_LISTED = 32
 
 
 def is_listable(space: gym.Space) -> bool:
-    """Whether ``space`` is a ``Quantities`` that a learner takes as ``ListedAmounts``."""
+    """Whether ``space`` is an integer ``Quantities`` small enough to enumerate its actions."""
     if not (isinstance(space, Quantities) and space.integer and not space.per_row):
         return False
     return math.prod(int(size) + 1 for size in space.high - space.low) <= MOST_LISTED
