@@ -15,14 +15,15 @@ _TOLERANCE = 1e-3
 
 
 def read_distributions(answers: Sequence[Any], source: Axes) -> tuple[list[Any], Floats] | None:
-    """Read a function's answers as distributions over actions.
+    """Read the return values of the user's policy function as distributions over actions.
 
-    An answer is an action, a mapping from actions to probabilities, or an array with a probability
-    for each of the source's actions.
+    ``source`` lists the actions of the model, environment or log that the function acts in. Each of
+    the ``answers`` is an action, a mapping from actions to probabilities, or an array with a
+    probability for each action in ``source``.
 
     Returns:
-        The actions that the answers name, in the form that the source takes, and their (n, actions)
-        probabilities. The result is None if every answer is a plain action.
+        The actions that the answers name, in the form that the model, environment or log takes,
+        and their (n, actions) probabilities. The result is None if every answer is a plain action.
     """
     if isinstance(answers, np.ndarray) and answers.ndim == 1:
         return None
@@ -59,7 +60,9 @@ def read_distributions(answers: Sequence[Any], source: Axes) -> tuple[list[Any],
 
 
 def _is_distribution(answer: object, source: Axes) -> bool:
-    """Whether an answer is a distribution. An answer that is a valid action never is.
+    """Whether ``answer``, a return value of the user's policy function, is a distribution.
+
+    An answer that is a valid action is never read as a distribution.
 
     A pair ``(action, None)``, as ``predict`` returns, is also read as an action, and is rejected
     when the actions are checked.
@@ -72,9 +75,9 @@ def _is_distribution(answer: object, source: Axes) -> bool:
         )
     if not several or not isinstance(source.actions[0], tuple):
         return several
-    # The source's actions are themselves vectors, so an action looks like a vector of
-    # probabilities. A vector counts as a distribution only if it has an entry for each action and
-    # is not itself an action.
+    # Here each action is itself a vector, so an action looks like a vector of probabilities. A
+    # vector counts as a distribution only if it has an entry for each action and is not itself an
+    # action.
     if isinstance(answer, Mapping):
         return all(isinstance(key, tuple) for key in answer)
     size = len(np.ravel(answer))  # type: ignore[call-overload]
@@ -85,7 +88,11 @@ def _is_distribution(answer: object, source: Axes) -> bool:
 
 
 def _named(keys: list[Any], source: Axes) -> list[Any]:
-    """Convert a mapping's keys from labels to positions, if the source takes positions."""
+    """Convert action labels to indices, if the environment takes each action as its index.
+
+    ``keys`` are the keys of a mapping from actions to probabilities. If any key is not an action's
+    label, all keys are returned unchanged.
+    """
     if source.naming is not Naming.POSITIONS:
         return keys
     places = places_among(keys, source.actions)

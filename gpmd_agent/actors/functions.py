@@ -87,7 +87,10 @@ class FunctionActor(Actor):
         return list(map(self.function, observations))
 
     def _drawn(self, named: list[Any], probabilities: Floats, masks: Array | None) -> Array:
-        """Draw an action's number from each row of ``probabilities`` for the ``named`` actions."""
+        """Draw one action from each row of ``probabilities``, and return the actions' indices.
+
+        ``named`` has the action that each column of ``probabilities`` stands for.
+        """
         actions = self.actions
         used = np.flatnonzero(probabilities.any(axis=0))
         columns = actions.numbers(actions.checked([named[i] for i in used], None, None, self.whose))

@@ -142,7 +142,7 @@ def _evaluator(
 
 
 def _plays_a_timed_model(evaluator: Evaluator, env: AnyEnv) -> bool:
-    """Whether the evaluator reads a model that has step durations.
+    """Whether ``env`` follows a known model with step durations, and the evaluator uses that model.
 
     A tabular evaluator can then discount by the durations, so no network is needed.
     """

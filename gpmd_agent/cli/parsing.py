@@ -38,10 +38,11 @@ from gpmd_envs.play.wrappers import DEFAULT_TIME_LIMIT
 
 
 def reading(inputs: Inputs, rules: bool = False) -> Reading:
-    """Return the options for reading the source file, or the rules file if ``rules`` is true.
+    """Return the options for reading the command's model or log, or else its rules file.
 
-    The first ``--sheet`` is for the source, and the second is for the rules. If there is a rules
-    file and the source is not a workbook, the first ``--sheet`` is for the rules.
+    ``rules`` selects the rules file. The first ``--sheet`` is for the model or log, and the second
+    is for the rules. If there is a rules file and the model or log is not a workbook, the first
+    ``--sheet`` is for the rules.
     """
     sheets = [*(inputs.sheet or []), None, None]
     if sheets[0] and inputs.rules and not _is_workbook(inputs.source):

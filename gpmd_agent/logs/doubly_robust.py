@@ -24,8 +24,9 @@ from gpmd_envs.numerics.compiled import kernel
 _HEAVIEST = 0.05  # Clipping limits one episode's weight to this share of the total weight.
 # Importance weights are never clipped below this, however few the episodes are.
 _LEAST_CAP = 20.0
-# The effective sample size is measured at the time by which this share of the discounted steps has
-# passed.
+# Importance weights spread out as an episode goes on, so the effective sample size depends on the
+# step number. It is measured at the step number by which this share of the log's steps has passed,
+# where a step at time t counts as γ^t.
 _BULK = 0.9
 
 
@@ -39,14 +40,16 @@ class Models(NamedTuple):
 
     taken: Floats  # Q of the logged action.
     v: Floats
-    supported_v: Floats  # The part of ``v`` that comes from supported actions.
+    # The sum of π(a|s)·Q(s, a) over only the supported actions, which the log has often enough.
+    supported_v: Floats
     next_v: Floats
     # (n,) For each step, the index of its state's row in ``policy`` and ``behaviour``.
     places: Ints
-    # (places, A) The policy's probabilities of the supported actions. If a row sums to less than 1,
-    # the policy gives the remaining probability to unsupported actions.
+    # (places, A) The policy's probabilities of the supported actions, with a row for each
+    # combination of a cross-fitting fold and a state (a "place"). If a row sums to less than 1, the
+    # policy gives the remaining probability to actions that the log has too rarely.
     policy: Floats
-    behaviour: Floats  # (places, A)
+    behaviour: Floats  # The behaviour policy's probabilities, in the same shape as ``policy``.
 
 
 class Scores(NamedTuple):
@@ -56,10 +59,10 @@ class Scores(NamedTuple):
     ``above`` say how far the confidence interval is widened on each side to allow for bias.
     """
 
-    values: Floats  # (episodes, heads)
+    values: Floats  # (episodes, heads) The estimates of the return and then of each cost.
     gains: Floats  # (episodes, heads) The gains over the logged behaviour.
-    below: Floats  # (heads,)
-    above: Floats  # (heads,)
+    below: Floats  # (heads,) How far the interval's lower end is moved down to allow for bias.
+    above: Floats  # (heads,) How far the interval's upper end is moved up to allow for bias.
     effective_sample_size: float
     unsupported_share: float
     steps: LoggedSteps

@@ -117,8 +117,9 @@ class OffPolicyEstimate:
     def unbounded_if_unsupported(self) -> "OffPolicyEstimate":
         """Make the intervals infinite if too many of the policy's actions are unsupported.
 
-        This is for numeric actions. An amount outside the logged range may earn far less, or far
-        more, than any logged amount.
+        An action is unsupported if the log hardly ever has it in that state. This method is for
+        numeric actions. An amount outside the logged range may earn far less, or far more, than any
+        logged amount.
         """
         if self.unsupported_share <= _MOST_UNSUPPORTED:
             return self
@@ -198,7 +199,9 @@ def obstacle_of(effective_sample_size: float, unsupported_share: float) -> str |
 def is_biased(scores: Scores, head: int = 0) -> bool:
     """Return whether the allowance for bias dominates the confidence interval.
 
-    It does if it exceeds both two standard errors and a tenth of the gain.
+    The allowance is the amount by which the interval is widened for possible bias. It dominates if
+    it exceeds both two standard errors and a tenth of the gain. ``head`` is 0 for the reward, and k
+    for the k-th cost.
     """
     gains = scores.gains[:, head]
     bias = max(scores.below[head], scores.above[head])

@@ -22,12 +22,17 @@ class HeldOut:
 
     steps: LoggedSteps
     objective: Objective
-    states: Ints  # The state of each place.
-    own: Ints  # For each row of the log, the place of its state.
-    next: Ints  # For each row of the log, the place of its next state, or −1 if it has none.
-    q: Floats  # (places, heads, A)
-    behaviour: Floats  # (places, A)
-    supported: Bools  # (places, A)
+    states: Ints  # The state of each place, which is a combination of a fold and a state.
+    own: Ints  # For each row of the log, the index of its combination of fold and state.
+    # For each row of the log, the index of the combination of its fold and its next state, or −1 if
+    # the row has no next state.
+    next: Ints
+    # (places, heads, A) Q for the reward and then for each cost, in each combination of a fold and
+    # a state.
+    q: Floats
+    behaviour: Floats  # (places, A) The behaviour policy's action probabilities.
+    # (places, A) Whether the behaviour policy takes the action often enough to estimate its value.
+    supported: Bools
 
     def scores(self, policy: Floats) -> Scores:
         """Return the doubly robust scores of a ``policy`` whose rows match those of ``self.q``."""
@@ -132,5 +137,8 @@ def _within_records(steps: LoggedSteps, models: Models) -> tuple[LoggedSteps, Mo
 
 
 def _supported_mass(models: Models) -> Floats:
-    """(n, 1) The policy's probability of the supported actions in each row."""
+    """(n, 1) For each logged step, return the policy's total probability of supported actions.
+
+    An action is supported if the behaviour policy takes it often enough to estimate its value.
+    """
     return models.policy.sum(axis=1, keepdims=True)[models.places]

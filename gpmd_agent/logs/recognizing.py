@@ -105,7 +105,8 @@ class LogMark:
 
     @classmethod
     def of(cls, log: Log, optimism: float | None) -> "LogMark":
-        # If the states repeat, an unrelated log may have the same states, so no sketch is kept.
+        # A sketch recognizes a part of the log by its states. If the log suits a tabular fit, its
+        # states repeat, and an unrelated log may have the same states. So no sketch is kept.
         if not table_fails(log):
             return cls(fingerprint(log), None, optimism)
         visits = np.bincount(log.state, minlength=len(log.states)).astype(float)

@@ -17,9 +17,10 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 from gpmd_envs.numerics.linear import average
 
-# The most gradient steps.
+# The maximum number of proximal gradient steps, before the ellipsoid method takes over.
 _GRADIENT_STEPS = 500
-# The gradient steps stop after this many in a row that do not halve the typical gap.
+# The gradient steps stop after this many consecutive steps that do not halve the geometric mean of
+# the states' optimality gaps.
 _PATIENCE = 30
 # The maximum number of cuts in the ellipsoid method, whatever the number of actions.
 _MOST_CUTS = 200_000
@@ -32,7 +33,11 @@ class OracleError(ValueError):
 def maximize(
     terms: Terms, states: Ints, scores: Floats, tolerance: float
 ) -> tuple[Floats, Floats, int]:
-    """Maximize ⟨scores, p⟩ − h(p). Returns the maximizers, their gaps and the steps taken."""
+    """Maximize ⟨scores, p⟩ − h(p) over each state's action distribution p.
+
+    h is the regularizer that ``terms`` describes. Returns the maximizers, a bound on how far each
+    one's objective is below the optimum, and the number of solver steps.
+    """
     policy, gaps, steps = _proximal_gradient(terms, states, scores, tolerance)
     rest = np.flatnonzero(~(gaps <= tolerance))
     if rest.size:
@@ -85,7 +90,9 @@ def _proximal_gradient(
         _check_convexity(
             terms, states, usable, new_value - value, average(move, slope), value, slope
         )
-        with np.errstate(all="ignore"):  # The Barzilai-Borwein estimate, where there is one.
+        # This is the Barzilai-Borwein estimate of the curvature. Where it is undefined or not
+        # positive, ``fallback`` is used.
+        with np.errstate(all="ignore"):
             measured = average(move, new_slope - slope) / average(move, move)
         fallback = np.where(usable, curvature / 4, curvature * 4)
         curvature = np.where(usable & (measured > 0), measured, fallback).clip(1e-100, 1e100)
@@ -96,7 +103,10 @@ def _proximal_gradient(
 
 
 def _slope(terms: Terms, p: Floats, states: Ints) -> Floats:
-    """Return the subgradient of the user's terms, with 0 for actions that the bounds fix."""
+    """Return a subgradient of the user's own penalty functions at the distributions ``p``.
+
+    The entry is 0 for an action whose probability is fixed, because its two bounds are equal.
+    """
     return np.where(terms.lower < terms.upper, terms.custom_gradient(p, states), 0.0)
 
 
@@ -199,7 +209,9 @@ def _advance(
         reach[i] = math.sqrt(np.sum(direction**2))
         if shortfall[i] < reach[i] < np.inf:
             _cut(centre, axes, direction / reach[i], shortfall[i] / reach[i], n, dependent[s])
-        # Shallow cuts are taken too: they stop the ellipsoid from growing along flat directions.
+        # Cut along the bounds on the probabilities. A bound that the centre satisfies only narrowly
+        # is used too (a shallow cut). Otherwise the ellipsoid would keep growing along directions
+        # in which the objective is flat.
         for _ in range(1000 * actions):
             deepest = -0.25 / n
             worst = -1

@@ -22,7 +22,8 @@ class FoundPolicy(ABC):
     def _own_budgets(self) -> list[Budget]:
         """Return the budgets that the policy was found under.
 
-        Each budget records that its cost table is ordered by the policy's state and action labels.
+        If a budget's cost is an (S, A) array, the budget also holds the policy's state and action
+        labels, which say what the array's rows and columns stand for.
         """
 
     @property

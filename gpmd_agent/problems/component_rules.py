@@ -34,7 +34,10 @@ def rules_for(spaces: Spaces, objective: Objective) -> tuple[LazyRules, Objectiv
 
 
 def _by_component(objective: Objective, components: Components) -> Objective:
-    """Return the objective with each rule's tables converted by ``in_one_row``."""
+    """Return the objective with each rule's bounds, costs and other arrays laid out as one row.
+
+    The row has a column for each value of each action component, as ``in_one_row`` makes it.
+    """
 
     def converted(rule: Regularizer) -> Regularizer:
         kind = type(rule).__name__

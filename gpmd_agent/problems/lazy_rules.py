@@ -14,7 +14,8 @@ from gpmd_agent.regularizers.terms import Terms
 from gpmd_envs.files.coding import NamedLabels
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 
-# The state number for a state that has no row of its own in any rule's table.
+# A rule's bounds or costs may be an (S, A) array, indexed by the state's number. This number stands
+# for a state that has no row of its own in any such array.
 UNNUMBERED = np.iinfo(np.int64).max
 
 
@@ -23,9 +24,10 @@ class LazyRules:
 
     Attributes:
         functions: The rules that are functions of the observation, or None if there are none.
-        terms: The coefficients of all other rules, as resolved tables.
-        unmasked_oracle: An oracle for ``terms`` without masks, with one row for each row of the
-            tables in ``terms``.
+        terms: The coefficients of all other rules, such as costs and probability bounds, as arrays
+            with a column for each action.
+        unmasked_oracle: The solver that computes a policy from Q under ``terms``, without action
+            masks. It has one row for each row of the arrays in ``terms``.
         named: The state labels that the rules mention, which are used to detect misspelled
             observations. It is empty if a model or a space lists all the states.
     """
@@ -39,7 +41,8 @@ class LazyRules:
         self._type = objective.oracle_type
         states = np.arange(self.terms.rows)
         blank = self.terms.at(states).blank[:, 0] & (states >= 0)
-        # Making this oracle checks the rules' tables before the first step.
+        # Constructing the oracle validates the rules' bounds and costs, so an invalid rule is
+        # reported before the first step of learning.
         self.unmasked_oracle = self._type.checked(self.terms, axes, states, None, blank)
 
     def oracle(
@@ -50,11 +53,12 @@ class LazyRules:
         observations: Sequence[Any] | None = None,
         answers: Mapping[int, Floats] | None = None,
     ) -> Oracle:
-        """Return an oracle with a row for each of ``states``.
+        """Return the ``Oracle`` that computes a policy from Q under the rules, in these ``states``.
 
-        ``observations`` must be given if any state has no number. If the caller has already
-        evaluated some of the rules' functions at these observations, ``answers`` maps the ``id`` of
-        each such function to its results.
+        ``states`` are state numbers. ``observations`` must be given if any state has no number,
+        because its observation then cannot be looked up. If the caller has already evaluated some
+        of the rules' functions at these observations, ``answers`` maps the ``id`` of each such
+        function to its results.
         """
         axes = self.axes
         if observations is None:

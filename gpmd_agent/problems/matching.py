@@ -42,7 +42,11 @@ class Matching:
 
     @cached_property
     def columns(self) -> Ints:
-        """The source's column for each of the policy's actions, or ``ABSENT``."""
+        """For each of the policy's actions, its index among the actions of ``self.source``.
+
+        ``self.source`` describes the model, environment or log that the policy is used in. An
+        action that does not exist there gets ``ABSENT``.
+        """
         if self.same:
             return np.arange(len(self.own.actions))
         columns = action_columns(self.own.actions, self.source)
@@ -54,7 +58,10 @@ class Matching:
         return columns
 
     def observation(self, shown: object) -> Any:
-        """Translate the source's observation ``shown`` into the form that the policy takes."""
+        """Translate ``shown`` into the form that the policy takes.
+
+        ``shown`` is an observation of the model, environment or log that the policy is used in.
+        """
         if self.same:
             return shown
         label = shown
@@ -65,8 +72,8 @@ class Matching:
         position = self._own_states.find(label)
         if position is not None:
             return position
-        # The log may already record states by their positions, in which case the label is a
-        # position.
+        # The policy has no state with this label. A log may record each state as its position in
+        # the policy's list of states, so a value from a log is passed on as a position.
         if self.source.naming is Naming.LOGGED:
             return label
         raise ValueError(
@@ -75,7 +82,10 @@ class Matching:
         )
 
     def action(self, number: int) -> Any:
-        """The policy's action in column ``number``, as the source takes it."""
+        """Return the policy's action with the index ``number``.
+
+        The action has the form that the model, environment or log of ``self.source`` expects.
+        """
         column = int(self.columns[number])
         if column == ABSENT:
             raise ValueError(
@@ -85,16 +95,19 @@ class Matching:
         return column if self.source.naming is Naming.POSITIONS else self.source.actions[column]
 
     def own_masks(self, masks: Bools) -> Bools:
-        """Reorder the source's (n, A) masks into the policy's columns.
+        """Reorder (n, A) action masks to follow the order of the policy's actions.
 
-        An action that the source lacks is masked.
+        ``masks`` come from the model, environment or log that the policy is used in.
+
+        An action of the policy that does not exist there is masked.
         """
         return masks[:, self.columns] & (self.columns != ABSENT)
 
     def in_source_columns(self, probabilities: Floats) -> Floats:
-        """Reorder the policy's (n, A) probabilities into the source's columns.
+        """Reorder the policy's (n, A) probabilities to follow ``self.source.actions``.
 
-        The probabilities of actions that the source lacks are dropped.
+        Those are the actions of the model, environment or log that the policy is used in. The
+        probabilities of all other actions are dropped.
         """
         present = self.columns != ABSENT
         table = np.zeros((len(probabilities), len(self.source.actions)))
@@ -102,7 +115,10 @@ class Matching:
         return table
 
     def own_columns(self, name: str) -> Ints:
-        """Return the policy's column for each of the source's actions.
+        """For each action in ``self.source.actions``, return its index among the policy's actions.
+
+        The result reorders the columns of an (S, A) table that was written for the policy, so that
+        the table fits the model, environment or log that the policy is used in.
 
         ``name`` names the table that is being reordered, for the error message.
         """
@@ -114,7 +130,10 @@ class Matching:
         return present[np.argsort(self.columns[present])]
 
     def own_rows(self, name: str) -> Ints:
-        """Return the policy's row for each of the source's states.
+        """For each state in ``self.source.states``, return its index among the policy's states.
+
+        The result reorders the rows of an (S, A) table that was written for the policy, so that the
+        table fits the model, environment or log that the policy is used in.
 
         ``name`` names the table that is being reordered, for the error message.
         """
@@ -157,10 +176,11 @@ def places_among(labels: Iterable[Any], among: Sequence[Hashable]) -> Ints:
 
 
 def action_columns(actions: Iterable[Any], source: Axes) -> Ints:
-    """Return the source's column for each action, or ``ABSENT``.
+    """Return the index of each of ``actions`` in ``source.actions``, or ``ABSENT``.
 
-    If the source's actions are bins, a number gets the column of its bin. A number outside the
-    range of the logged actions is ``ABSENT``.
+    ``source`` lists the states and actions of a model, an environment or a log. If a log's numeric
+    actions were grouped into bins, a number gets the index of its bin. A number outside the range
+    of the logged actions is ``ABSENT``.
     """
     labels = list(map(as_label, actions))
     distinct = list(dict.fromkeys(labels))
@@ -195,17 +215,21 @@ def _equal(one: Sequence[Hashable], other: Sequence[Hashable]) -> bool:
 
 
 def _with_positions_as_labels(own: Axes, source: Axes) -> tuple[Axes, Axes]:
-    """If one side knows only positions, relabel the axes so that both sides match by position.
+    """Relabel the axes to match by position, if either of them has only indices as its labels.
 
-    This applies to a model that was given no labels, and to a log of the observations and actions
-    of a ``TabularEnv``.
+    ``own`` lists the policy's states and actions, and ``source`` lists those of the environment
+    that the policy is used in.
+
+    The labels are only indices (0, 1, 2 and so on) in a model that was given no labels, and in a
+    log of the observations and actions of a ``TabularEnv``.
     """
     if own.naming is Naming.VALUES:
         return own, source
     if _by_position(own.actions, source.actions, own.naming):
         source = replace(source, actions=range(len(source.actions)))
-        # The policy lists no states to compare, so its states are assumed to be positions, as its
-        # actions are.
+        # The policy has no complete list of states to compare with the environment's labels. Its
+        # actions are positions in the environment's list, so its states are assumed to be positions
+        # too.
         if own.open:
             source = replace(source, states=range(len(source.states)))
     if _by_position(own.states, source.states, own.naming):
@@ -219,7 +243,12 @@ def _with_positions_as_labels(own: Axes, source: Axes) -> tuple[Axes, Axes]:
 
 
 def _by_position(labels: Sequence[Hashable], others: Sequence[Hashable], naming: Naming) -> bool:
-    """Whether ``labels`` are better read as positions in ``others`` than as labels of them."""
+    """Whether ``labels`` should be read as indices into ``others``, and not as its entries.
+
+    That is considered only if ``labels`` come from a log, or are exactly the indices of ``others``
+    in order. They are then read as indices if more of them are valid indices than are entries of
+    ``others``.
+    """
     positions = range(len(others))
     if _equal(labels, others) or not (naming is Naming.LOGGED or _equal(labels, positions)):
         return False

@@ -42,7 +42,11 @@ _INSIDE = 1e-9
 
 
 def avoids(regularizer: Regularizer | None) -> list[Avoid]:
-    """Return the regularizer's ``Avoid`` rules, including any that its ``Rules`` tables state."""
+    """Return the regularizer's ``Avoid`` rules, which name the states never to be entered.
+
+    A ``Rules`` object, which holds rules written as a table, may also name such states. Its
+    ``Avoid`` rule is included, unless the regularizer already has a ``Shield``.
+    """
     parts = [part for _, part in regularizer.parts] if regularizer else []
     stated = [x.avoid for x in parts if isinstance(x, Rules) and not shield_in(regularizer)]
     return [part for part in (*parts, *stated) if isinstance(part, Avoid)]
@@ -52,6 +56,9 @@ def shielded(
     regularizer: Regularizer | None, axes: Axes, own: Model | None, by_label: bool = False
 ) -> Regularizer | None:
     """Return the regularizer with a ``Shield`` in place of its ``Avoid`` rules.
+
+    An ``Avoid`` rule names states that must never be entered. The ``Shield`` holds the actions that
+    must be forbidden in each state to guarantee that.
 
     Args:
         regularizer: The rules. They may already contain a ``Shield``, which was made from the
@@ -120,7 +127,14 @@ def _shield(
 
 
 def _safe_pairs(model: Model, avoided: Bools, lower: Floats, upper: Floats) -> tuple[Bools, Ints]:
-    """Return whether each action is safe in each state, (S, A), and the array ``Shield.path``."""
+    """Return whether each action is safe in each state, (S, A), and the array ``Shield.path``.
+
+    An action is safe if, after taking it, a policy can be sure never to enter an ``avoided`` state.
+    ``lower`` and ``upper`` bound that policy's action probabilities.
+
+    ``path`` has the shape (S, 2). For a state from which entering an avoided state cannot be
+    prevented, it has an action and a next state that lead towards one. Otherwise both are −1.
+    """
     held = model.outcomes
     states, actions = model.shape
     entering = held.total(avoided[held.successors]).reshape(model.shape) > 0
@@ -148,7 +162,11 @@ def _safe_pairs(model: Model, avoided: Bools, lower: Floats, upper: Floats) -> t
 
 
 def _bounds(others: Regularizer, axes: Axes, model: Model, rows: Ints) -> tuple[Floats, Floats]:
-    """Return the other rules' floors and caps, by the model's states and the problem's actions."""
+    """Return the lower and upper bounds that the rules ``others`` put on action probabilities.
+
+    ``others`` are all the rules except ``Avoid``. Both results have a row for each state of
+    ``model``, and a column for each action in ``axes``.
+    """
     fixed, functions = Objective(others, 0.0).split()
     terms = fixed.terms(axes)
     shape = model.n_states, len(axes.actions)

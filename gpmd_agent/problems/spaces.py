@@ -171,10 +171,11 @@ class Spaces:
         return {"spaces": described, "labels": self.labels or self.window_labels}
 
     def require_window_order(self, source: Axes | None) -> None:
-        """For a policy with a memory, refuse a source that orders its states or actions otherwise.
+        """For a policy with a memory, check that states and actions have their order from training.
 
-        The memory stores past states and actions by position, so it would be misread in that
-        source.
+        ``source`` lists the states and actions of the environment that the policy is to be used in.
+        The memory of past steps stores each state and action as its index, so it would be misread
+        under another order.
         """
         if self.window_labels is None or source is None:
             return
@@ -232,7 +233,11 @@ def axes_to_match(
 
 
 def axes_of_log(log: Log) -> Axes:
-    """Return a log's axes. A rule's function gets each state's cells as ``predict`` reads them."""
+    """Return the labels of a log's states and actions.
+
+    If a rule is a function of the observation, it receives each state's column values parsed in the
+    same way as ``predict`` parses them.
+    """
     edges = None
     if log.action_range and is_number(log.actions[0]):
         least, greatest = log.action_range

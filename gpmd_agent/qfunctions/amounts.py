@@ -19,7 +19,10 @@ from gpmd_envs.spaces.limits import Limits
 
 @dataclass(frozen=True, eq=False)
 class AmountScales:
-    """The scales of ξ's inputs, outputs and slopes under the recent policies.
+    """The scales of the policy network's inputs, outputs and gradients under recent policies.
+
+    The policy network represents GPMD's dual variable ξ, and its outputs give the amounts of an
+    action. A slope is a derivative of Q with respect to one output.
 
     Amounts whose sum has a limit compete with each other, so they share some of the scales.
 
@@ -31,7 +34,8 @@ class AmountScales:
         slopes: (outputs,) The root mean square of the Lagrangian's slopes, pooled over the amounts
             of each sum.
         cost_slopes: (budgets, outputs) The mean slope of each budget's cost.
-        least: (d,) The smallest size of an amount that is switched on, as in ``Switches.least``.
+        least: (d,) For an amount with a fixed cost, the smallest size that it may have when it is
+            used at all, as in ``Switches.least``.
     """
 
     mean: Floats
@@ -45,7 +49,9 @@ class AmountScales:
 
 @dataclass(frozen=True, eq=False)
 class Slopes:
-    """A policy's Q to first order in the outputs of ξ, at n inputs of ξ.
+    """The gradient of a policy's Q with respect to the policy network's outputs, at n inputs.
+
+    The policy network represents GPMD's dual variable ξ. A slope is one entry of the gradient.
 
     Attributes:
         inputs: (n, width) The inputs, as ``AmountQ.read`` gives them.
@@ -57,8 +63,9 @@ class Slopes:
         scales: The scales under which to take gradient steps.
         minibatches: The rows for each gradient step.
         learning_rate: The learning rate for η = 1, at this point of the run's schedule.
-        start: After the experiments that open a run, the ξ to start from, which the estimator has
-            fitted to the problem. Otherwise None.
+        start: The ξ to start from, if the estimator has just measured each amount's typical size
+            and whether it has a fixed cost. The estimator has fitted this ξ to the problem. At all
+            other times it is None.
     """
 
     inputs: Array
@@ -73,16 +80,20 @@ class Slopes:
 
 @dataclass(frozen=True, eq=False)
 class AmountQ(QFunction):
-    """The dual variable ξ for amounts: a point for each state, whose projection is the action.
+    """GPMD's dual variable ξ, for an action that is a vector of amounts.
 
-    If the action has listed parts, the network is applied twice. The first pass scores the values
-    of the listed parts. The second pass also reads the chosen values, and gives the amounts for
-    that choice. So each supplier, for example, has an order size of its own.
+    ξ is a network that gives a point for each state. The action is the projection of that point
+    onto the set of amounts that the limits allow.
+
+    If the action also has discrete parts, such as the choice of a supplier, the network is applied
+    twice. The first pass scores the values of the discrete parts. The second pass also reads the
+    chosen values, and gives the amounts for that choice. So each supplier, for example, has an
+    order size of its own.
 
     Attributes:
         networks: Describes the network's inputs and outputs.
         model: ξ as it was trained. If it has no weights, ξ is its offset in every state.
-        switches: The switches of the amounts that have a fixed cost.
+        switches: Describes the learned on/off decisions for the amounts that have a fixed cost.
         trained_at: The Lagrange multipliers of the budgets at the last training step.
         multipliers: The Lagrange multipliers for which ξ is computed. They differ from
             ``trained_at`` only after training, while the budgets are checked.
@@ -99,7 +110,7 @@ class AmountQ(QFunction):
 
     @classmethod
     def constant(cls, networks: AmountNetworks, switches: Switches, outputs: Floats) -> "AmountQ":
-        """The ξ that has these ``outputs`` in every state."""
+        """Return a dual variable ξ whose network gives these ``outputs`` in every state."""
         scales = Normalization(units=np.ones(len(outputs)), offset=outputs)
         model = ScaledNetwork(networks.xi_backend(switches.exist), np.zeros(0, np.float32), scales)
         zeros = np.zeros(len(networks.problem.objective.budgets))
@@ -109,14 +120,22 @@ class AmountQ(QFunction):
         return self.outputs(inputs)[:, : len(self.switches.own)]
 
     def read(self, inputs: Array, chosen: Floats | None = None) -> Array:
-        """Append the ``chosen`` one-hot values to the inputs, or zeros in a first pass."""
+        """Return the network's inputs, with the values of the action's discrete parts appended.
+
+        ``chosen`` holds those values in one-hot form. It is None in the network's first pass, which
+        makes that choice, and zeros are then appended.
+        """
         count = len(self.networks.choice_columns)
         if not count:
             return inputs
         return np.hstack([inputs, np.zeros((len(inputs), count)) if chosen is None else chosen])
 
     def outputs(self, inputs: Array, chosen: Floats | None = None) -> Floats:
-        """The (n, outputs) ξ. If ``chosen`` is given, the listed parts' columns are set to it."""
+        """Return the network's (n, outputs) outputs, which are GPMD's dual variable ξ.
+
+        ``chosen`` may hold the one-hot values of the action's discrete parts. The network then
+        reads those values, and they replace its outputs for the discrete parts.
+        """
         model, scales = self.model, self.model.normalization
         if not (len(model.weights) and len(inputs)):
             outputs = np.tile(scales.offset, (len(inputs), 1))
@@ -133,7 +152,10 @@ class AmountQ(QFunction):
         return outputs
 
     def chosen(self, scores: Floats, limits: Limits) -> Floats:
-        """The one-hot values of the listed parts: in each part, the best that the mask allows."""
+        """Choose a value for each discrete part of the action, and return them in one-hot form.
+
+        Each part gets the value with the highest score among those that the action mask allows.
+        """
         flags = np.zeros(limits.high.shape)
         for part in self.networks.problem.spaces.actions.choices:
             best = np.where(limits.high[:, part] > 0, scores[:, part], -np.inf).argmax(axis=1)
@@ -149,7 +171,10 @@ class AmountQ(QFunction):
 
     @property
     def shift(self) -> Floats:
-        """(outputs,) How far ξ moves because ``multipliers`` differ from ``trained_at``."""
+        """(outputs,) The change in the network's outputs due to changed Lagrange multipliers.
+
+        The network was trained at the multipliers ``trained_at``, and is used at ``multipliers``.
+        """
         return (self.multipliers - self.trained_at) @ self.response
 
     def policy(
@@ -160,7 +185,10 @@ class AmountQ(QFunction):
         return AmountPolicy(problem, choice, self, 0.0, 0.0)
 
     def on(self, problem: AmountProblem) -> "AmountQ":
-        """The ξ with the same weights, for a problem with another number of rows."""
+        """Return a copy with the same weights, for an observation with another number of rows.
+
+        Each row of the observation describes one item that gets its own amounts, such as a shop.
+        """
         old, new = self.networks, replace(self.networks, problem=problem)
         switched = self.switches.exist
         inputs = old.input_kinds, new.input_kinds

@@ -268,7 +268,9 @@ def _spellings(text: str) -> dict[str, str]:
     parts = {}
     if len(third) != 1:
         parts[DAY_FIRST] = third, second, first
-        if mark != "." or int(second) > 12:  # With dots, the day comes first wherever it can.
+        # A date with dots, such as 05.01.26, is read with the day first, unless its second number
+        # is too large to be a month.
+        if mark != "." or int(second) > 12:
             parts[MONTH_FIRST] = third, first, second
     if len(first) == 2 and 0 < len(third) < 4:
         parts["year/month/day"] = first, second, third

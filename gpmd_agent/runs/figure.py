@@ -25,7 +25,8 @@ _GAIN_COLOUR = "#4d8f5b"
 _WIDTH, _HEIGHT, _LINE = 3.4, 2.3, 0.18
 # The most panels in a row of the figure.
 _ACROSS = 4
-# The most panels for recorded columns. To stay within it, the entries of large arrays are pooled.
+# The maximum number of panels that plot quantities recorded at each step, such as the entries of
+# the observation. To stay within this number, the entries of a large array share a panel.
 _MOST_PANELS = 16
 # The most points on a time axis. In longer runs, consecutive steps are pooled into one point.
 _MOST_TIMES = 120

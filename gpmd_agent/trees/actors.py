@@ -18,7 +18,8 @@ from gpmd_envs.numerics.arrays import Floats, Ints, cumulated
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.batches import Rows, Values
 
-_KEPT = 2000  # The largest number of states that are recorded in one trial.
+# The largest number of states that are recorded while one policy is evaluated in the tree search.
+_KEPT = 2000
 
 
 class TreeActor(PolicyActor):
@@ -70,7 +71,7 @@ class Recorder(ActorWrapper):
 
     Attributes:
         steps: The number of decisions so far.
-        seen: The sampled observations with their masks, as the source gave them.
+        seen: The sampled observations with their action masks, as the environment gave them.
     """
 
     def __init__(self, actor: Actor, seed: int) -> None:

@@ -21,6 +21,9 @@ _MOST_POINTS = 9
 def fitted_scorecard(bins: Bins, losses: Floats, weights: Floats, most: int) -> Scorecard | None:
     """Fit a scorecard of at most ``most`` conditions to the (n, A) ``losses``.
 
+    A scorecard adds up integer points for the conditions that hold in a state. ``losses`` has the
+    regret of each action in each of n states.
+
     The result is None if no condition explains the losses, as when all rows have the same losses.
     """
     roots = np.sqrt(weights)
@@ -54,10 +57,14 @@ def fitted_scorecard(bins: Bins, losses: Floats, weights: Floats, most: int) -> 
 
 
 def _trend(losses: Floats, weights: Floats) -> Floats:
-    """Put the actions in order, and return the slope of each row's losses over that order.
+    """Reduce each state's losses to one number, which is the target that a scorecard is fitted to.
 
-    The rows are projected on the first principal component of the losses. Each action is ranked by
-    the mean projection of the rows in which that action does well.
+    ``losses`` has a row for each state, with the regret of each action. The actions are ranked on
+    one scale, and the result is proportional to the slope of each row's losses against the ranks,
+    after the mean row has been subtracted.
+
+    To rank the actions, the rows are projected on the first principal component of the losses. Each
+    action is ranked by the mean projection of the rows in which that action has a small loss.
     """
     centred = losses - losses.mean(axis=1, keepdims=True)
     centred -= np.average(centred, axis=0, weights=weights)

@@ -82,7 +82,10 @@ def domain_of(teacher: Predictor, log: Log | None, names: Sequence[str] | None) 
 
 
 def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domain:
-    """Return the domain for a fit. Its features are raw columns, even if the fit used bins."""
+    """Return the features, actions and hard rules of a tree whose teacher was fitted on a log.
+
+    The features are the log's original columns, even if the teacher grouped their values into bins.
+    """
     if isinstance(teacher, NetworkFit):
         columns = _columns(teacher, [name for name, _ in teacher._networks.columns], log)
         kinds = teacher._networks.kinds
@@ -100,7 +103,9 @@ def _of_fit(teacher: Fit, log: Log | None, names: Sequence[str] | None) -> Domai
     widths = {name: len(entries_of(cells[:1000])) for name, cells in columns.items()}
     categories = [name for name, kind in zip(columns, kinds, strict=True) if kind == LABELS]
     visits: Array = np.bincount(log.state, minlength=len(log.states)) if log else teacher.visits
-    if not len(visits):  # A loaded fit has no visit counts, because its rows are synthetic.
+    # A network fit that was loaded from a file does not hold the log's rows. Synthetic rows take
+    # their place, and these have no visit counts.
+    if not len(visits):
         visits = np.ones(len(RowBatch(columns)))
     found = features_of_columns(columns, categories, None if table_rules else visits)
     features = renamed(found, names)

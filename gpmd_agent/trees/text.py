@@ -13,8 +13,9 @@ from gpmd_agent.trees.nodes import Leaf, Node, Split, Test
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.files.writing import label_text
 
-# This comment is written into exported code whose own tests obey the action mask. Those tests rely
-# on how the mask depended on the observation during the search.
+# The comment that is written into an exported tree whose own if-conditions ("tests") already
+# exclude the masked actions. Those conditions rely on how the action mask depended on the
+# observation while the tree was being learned.
 KEEPS_MASK = "These tests keep the action mask as it was when the tree was made."
 
 
@@ -45,7 +46,10 @@ def gains_in_words(gains: LeafGains | None) -> list[str]:
 
 
 def scorecard(domain: Domain) -> list[str]:
-    """Return the lines that print the domain's scorecard, or no lines if it has none."""
+    """Return the printed lines of the tree's scorecard, or no lines if it has none.
+
+    A scorecard is a list of conditions that each add some points. The tree may test their sum.
+    """
     if not domain.scorecard:
         return []
     terms = zip(*domain.scorecard, strict=True)
@@ -54,7 +58,11 @@ def scorecard(domain: Domain) -> list[str]:
 
 
 def notes(root: Node, domain: Domain, gains: LeafGains | None) -> list[str]:
-    """Return the sentences that follow the tree."""
+    """Return the notes that are printed below the tree.
+
+    They say which rules can overrule the tree, whether the tree's own tests enforce the action
+    mask, and what the leaves' gains are measured against.
+    """
     found = []
     if rules := domain.rules_beside(root):
         found.append(

@@ -91,8 +91,9 @@ class TunedRule(FoundPolicy, Playable):
             state: Ignored. It is accepted so that all policies can be called in the same way.
             episode_start: Ignored, like ``state``.
             deterministic: Ignored. A rule that returns probabilities always draws from them.
-            action_masks: The allowed actions, if the environment has masks. The rule asks its
-                ``Simulator`` or its model by itself. Any other mask must be passed.
+            action_masks: The allowed actions, if the environment has masks. If the tuned rule holds
+                the ``Simulator`` or the model that it acts in, it gets the mask from there by
+                itself. Any other mask must be passed.
             action_limits: For ``Quantities``, the list of ``Limit``s. It must be passed in the same
                 cases as a mask.
 

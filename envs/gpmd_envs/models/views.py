@@ -14,7 +14,8 @@ from gpmd_envs.numerics.dynamics import Dynamics
 def redirected(mdp: Model, targets: Ints) -> Model:
     """Return a view of ``mdp`` in which outcome k leads to the state ``targets[k]``.
 
-    The target ``n_states`` stands for the end of the episode.
+    An outcome is one entry of the sparse transition matrix: a possible next state of a state-action
+    pair. The target ``n_states`` stands for the end of the episode.
     """
     view = copy(mdp)
     view.dynamics = mdp.dynamics._replace(targets=targets.astype(np.uint32), endless=False)

@@ -85,7 +85,8 @@ class _Remembering(gym.Wrapper[Any, Any, Any, Any]):
     def __init__(self, env: gym.Env, space: gym.Space) -> None:
         super().__init__(env)
         self.observation_space = space
-        self._window: Any = None  # A batch of one.
+        # The current observation with its memory of past steps, as a batch of size 1.
+        self._window: Any = None
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -118,7 +118,7 @@ class Simulator(gym.Env[Any, Any]):
         )
         if max_episode_steps == 0:
             raise ValueError("max_episode_steps must be at least 1, or None for no limit")
-        self._state: Any = None  # A batch of one.
+        self._state: Any = None  # The current state, as a batch that holds one state.
         self._elapsed = 0
 
     def reset(
@@ -211,7 +211,10 @@ class Simulator(gym.Env[Any, Any]):
         if self._functions.mask_function is None:
             return {}
         given, _ = self._current_mask()
-        # A mask from inside the observation already follows the conventions for environments.
+        # For some spaces, a mask with a flag for each joint action is as long as the concatenated
+        # flags of the action's parts. An environment's mask of that length is read as the parts'
+        # flags, so a mask from ``masks=`` is rewritten. A mask that is part of the observation
+        # already has an environment's meaning.
         is_shown = self._functions.mask_function is shown_masks
         return {MASK: given if is_shown else self._actions.unambiguous_mask(given)}
 

@@ -21,15 +21,17 @@ from gpmd_envs.models.views import redirected
 from gpmd_envs.numerics.arrays import ROUNDING, Floats, Ints
 from gpmd_envs.numerics.linear import lookahead
 
-# The effective horizon 1/(1 − γ) of the first discounted solve. The horizon grows tenfold after
-# each round in which the gap does not fall tenfold.
+# The average-reward problem is solved through a sequence of discounted problems. This is the
+# effective horizon 1/(1 − γ) of the first one. The horizon grows tenfold after each round in which
+# the gap between the bounds on the optimal gain does not fall tenfold.
 _FIRST_STEPS = 1e4
 # The upper limit on the effective horizon of a discounted solve.
 _MOST_STEPS = 1e9
 # The maximum number of discounted solves.
 _MOST_ROUNDS = 60
-# Once the gap is as small as rounding errors, the search for the gain stops after more than this
-# many rounds that do not halve the gap.
+# The gap is the distance between the upper and the lower bound on the optimal gain. Once it is as
+# small as rounding errors, the search for the gain stops after more than this many rounds that do
+# not halve the gap.
 _PATIENCE = 4
 # Transitions with a lower probability are ignored, so they do not count as a way out of a class of
 # states that is otherwise closed.

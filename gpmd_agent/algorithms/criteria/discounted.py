@@ -14,9 +14,13 @@ class Occupancy(NamedTuple):
     """A policy's occupancy measure over the states."""
 
     visits: Floats  # The weight of each state in the policy's expected rewards and costs.
-    # The weight of each state's action distribution when this policy is mixed with other policies.
+    # Several policies can be mixed into one, by averaging their action distributions in each state.
+    # This has the policy's weight in each state's average, before it is multiplied by the policy's
+    # share of the mixture.
     mixing_weights: Floats
-    extra: float = 0.0  # Value that is not earned by any step, such as a horizon's final values.
+    # The part of the policy's value that no step's reward accounts for, such as the terminal values
+    # at the end of a finite horizon.
+    extra: float = 0.0
 
 
 class Discounted:

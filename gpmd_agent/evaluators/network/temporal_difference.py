@@ -24,13 +24,14 @@ _ITERATION = 128  # Steps of the environment between two updates of the policy.
 # errors on a poor policy's steps would dominate the loss, and hide the small differences that
 # matter to a good policy.
 _FORGOTTEN = 0.25
-# The final policy averages the weights over about this share of the steps, as
-# ``ExperienceSampler.informative_steps`` counts them.
+# The final policy averages the network's weights over about this share of the steps. That count of
+# steps leaves out episodes that reached the time limit with the same non-positive reward at every
+# step (see ``ExperienceSampler.informative_steps``).
 _MEMORY = 0.15
 # The upper limit on the exploration rate ε while the user's baseline policy takes the steps.
 _BASELINE_EPSILON = 0.05
-# No training happens during the warm-up. At most this many of the skipped rounds are run
-# afterwards.
+# A round of training is due every ``train_freq`` steps, but none is run during the warm-up. At most
+# this many of the skipped rounds are made up for when the warm-up ends.
 _CATCH_UP = 50
 # The normalization scale of a cost's Q is this many times the typical cost of a step, so that a
 # cost's errors weigh less in the loss than the reward's errors.
@@ -41,7 +42,10 @@ _LEAST_UNIT = 0.1
 
 
 class TemporalDifferenceEstimator(NetworkEstimator):
-    """Fits Q to n-step returns of the dual's policy, which bootstrap from a target network."""
+    """Fits Q to the current policy's n-step returns, which bootstrap from a target network.
+
+    The current policy is computed from GPMD's dual variable, which is a running average of Q.
+    """
 
     sampler: ExperienceSampler
     limits = DefaultLimits(50_000)
@@ -51,14 +55,17 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         parts = len(sampler.problem.spaces.actions.part_sizes)
         super().__init__(settings, sampler, VALUE_SCALE / parts)
         self.target: Weights = np.zeros(0, np.float32)
-        # The running average of the dual variable's weights, without the newest iterate.
+        # The running average of the network weights that define each iteration's policy (GPMD's
+        # dual variable). The newest iteration is not yet included.
         self.average: Weights = np.zeros(0, np.float32)
         self.trained = 0  # The count of environment steps at the last round of training.
         self.snapshots = Snapshots()
         # One row for each recent run without exploration: the step count, and the run's value.
         self.latest = np.zeros((0, 2))
-        # The counts of steps and of informative steps at the last estimate. The final policy
-        # depends on these saved counts, so that the confirming runs do not change it.
+        # Two step counts at the last call of ``estimate``: all steps, and the sampler's
+        # ``informative_steps``, which leaves out episodes that timed out with a constant,
+        # non-positive reward. The final policy depends on these saved counts, so it is not changed
+        # by the steps that are taken after training to evaluate it.
         self.clock = 0, 0
 
     def default_eta(self, tau: float, precision: float) -> float:
@@ -73,10 +80,13 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         return self._averaging_eta(odds, tau, precision)
 
     def final_policy(self, policy: OraclePolicy) -> OraclePolicy:
-        """The averaged weights, or an earlier snapshot if performance dropped recently.
+        """Return the policy that training ends with.
 
-        With budgets it is the newest policy, because the Lagrange multipliers are steered by the
-        measured costs of that policy.
+        This is the policy of the network's weights averaged over the iterations. If performance
+        dropped recently, it is an earlier snapshot of those weights.
+
+        With budgets the result is the newest policy, because the Lagrange multipliers are steered
+        by the measured costs of that policy.
         """
         if self.problem.objective.budgets:
             return policy
@@ -84,9 +94,10 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         return (fallback or self._averaged(policy)).policy(policy)
 
     def _averaged(self, policy: Any) -> Snapshot:
-        """The long-run average of the dual's weights.
+        """Return the long-run average of the network weights that define ``policy``.
 
-        The dual averages over few steps, because it must follow the changes of Q. The final policy
+        Those weights are GPMD's dual variable, which is itself a running average of Q. The dual
+        variable averages over few steps, because it must follow the changes of Q. The final policy
         can average over far more steps.
         """
         weights = policy.q.weights
@@ -148,7 +159,10 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     def _measured_policy(
         self, policy: OraclePolicy, averaged: Snapshot | None
     ) -> OraclePolicy | None:
-        """The policy for the runs without exploration, which is a candidate for the final one."""
+        """Return the policy to measure in runs without exploration, or None if there is none yet.
+
+        The measured policy is a candidate for the final policy of training.
+        """
         if averaged is None:
             return policy
         if not len(self.target):  # Nothing has been learned yet.
@@ -205,7 +219,10 @@ class TemporalDifferenceEstimator(NetworkEstimator):
     def _targets(
         self, windows: Windows, policy: OraclePolicy, tau: float, lagrangian: Lagrangian
     ) -> Floats:
-        """The (m, heads) n-step returns, bootstrapped from the target network's policy value.
+        """Return the n-step returns, bootstrapped from the policy's value by the target network.
+
+        The result has a row for each sampled sequence of steps in ``windows``, and a column for the
+        reward and then for each cost.
 
         Advantage learning adds a share of the first action's own advantage. That advantage is zero
         on average under the policy, so the state values do not change.
@@ -234,7 +251,10 @@ class TemporalDifferenceEstimator(NetworkEstimator):
         return np.transpose(targets) - share * np.einsum("nha,na->nh", q, own)
 
     def _values(self, weights: Weights, policy: OraclePolicy, tau: float, batch: Batch) -> Floats:
-        """The policy's (n, heads) state values, by the network with these ``weights``."""
+        """Return the policy's state values, according to the network with these ``weights``.
+
+        The result has a row for each state, and a column for the reward and then for each cost.
+        """
         choice = policy.at(batch)
         v = np.einsum("nha,na->nh", self.network.outputs(weights, batch.inputs), choice.policy)
         v[:, 0] -= tau * choice.penalty

@@ -27,7 +27,9 @@ from gpmd_envs.numerics.linear import average
 # The length of a rollout if nothing bounds the length of an episode.
 _UNBOUNDED_HORIZON = 1000
 _GROWTH = 0.1  # The share by which the number of rollouts grows at each iteration.
-_NEWEST = 0.5  # The weight of the newest estimate, relative to all the earlier ones.
+# The policy is computed from a running average of the estimates of Q. With the default step size,
+# this is the weight of the newest estimate, relative to all the earlier ones together.
+_NEWEST = 0.5
 _FIXED_ITERATIONS = 50  # The default number of iterations if the number of rollouts is fixed.
 
 
@@ -36,11 +38,14 @@ class ErrorModel:
     """The error bounds of one estimate, which hold jointly for all states and actions."""
 
     gamma: float
-    longest: float  # 1/(1 − γ), or the longest expected episode.
-    low: float  # The range of one step's reward, less the penalty.
+    # The effective horizon 1/(1 − γ). If γ is 1, it is the largest expected length of an episode,
+    # or infinity if no bound on that length is known.
+    longest: float
+    low: float  # ``low`` and ``high`` bound one step's reward minus the regularizer's penalty.
     high: float
-    # The log of (events / failure probability), for a union bound. Each mean has two Hoeffding
-    # events and four empirical Bernstein events.
+    # The logarithm of (number of events / allowed failure probability), for a union bound. An event
+    # is the failure of one inequality. Each estimated mean has two such events for Hoeffding's
+    # bound, and four for the empirical Bernstein bound.
     log_risk: float
 
     @classmethod
@@ -94,7 +99,10 @@ class ErrorModel:
         return np.minimum(bernstein(variance / n, n, width, self.log_risk), hoeffding)
 
     def plan(self, eps_eval: float, stages: int) -> tuple[int, int]:
-        """The n and H that guarantee ``eps_eval`` when the errors of ``stages`` means add up."""
+        """Return the number of rollouts and the horizon that guarantee the accuracy ``eps_eval``.
+
+        ``stages`` is the number of sample means whose errors add up in one estimate of Q.
+        """
         if self.longest == math.inf:
             raise ValueError(
                 "no number of rollouts guarantees eps_eval when the length of an episode has no "

@@ -21,13 +21,18 @@ class RolloutBatch:
     """
 
     iteration: int = -1
-    size: float = 2.0  # The rollouts from each start, before rounding.
+    # The number of rollouts from each start state or start pair (s, a), before it is rounded up.
+    size: float = 2.0
     horizon: int = 0
     played: int = 0  # The number of rollouts so far. They cycle through the starts.
     steps: int = 0  # The number of steps in the rollouts so far.
-    moments: Floats = field(default_factory=lambda: np.zeros((2, 0)))  # Σ return, Σ return².
-    stepped: int = 0  # The number of state-action pairs whose single steps are done.
-    # The mean and the variance of r + γv(s′) over each state-action pair's single steps.
+    # (2, starts) The sum of the returns from each start, and the sum of their squares.
+    moments: Floats = field(default_factory=lambda: np.zeros((2, 0)))
+    # After the rollouts have estimated V, Q is estimated by sampling one-step transitions from each
+    # state-action pair. This is the number of pairs that have been sampled so far.
+    stepped: int = 0
+    # The mean and the variance of r + γv(s′) over the one-step transitions that were sampled from
+    # each state-action pair.
     ahead: Floats = field(default_factory=lambda: np.zeros((2, 0)))
 
     @property
@@ -53,7 +58,8 @@ class Returns(NamedTuple):
 class RolloutSampler(CountingSampler):
     """A sampler that can start a rollout in any state. A pair (s, a) is numbered s·A + a."""
 
-    # The default step limit of Monte-Carlo evaluation, if the number of rollouts grows.
+    # The default limit on a run's total steps under Monte-Carlo evaluation, if the number of
+    # rollouts grows from one iteration to the next.
     monte_carlo_timesteps: float
     most_timesteps: float  # The default step limit if the number of rollouts is fixed.
 
@@ -87,4 +93,7 @@ class RolloutSampler(CountingSampler):
 
     @abstractmethod
     def batch_record(self) -> dict[str, int]:
-        """The ``rollouts`` and the ``horizon`` of the last ``collect``, for the history."""
+        """Describe the last batch that ``collect`` sampled, for the training history.
+
+        The keys are "rollouts" for the number of rollouts, and "horizon" for their length.
+        """

@@ -38,8 +38,8 @@ class BehaviourModel(NamedTuple):
     # the ``Design``), from the model that was trained on the other folds.
     held_out: Floats
     by_state: Floats  # (S, A) Action probabilities from the average of all folds' models.
-    # The logits of the best model other than a table. A table is excluded because it cannot predict
-    # for states that are not in the log.
+    # The logits of the best model, leaving aside the table of each state's action frequencies. That
+    # table is excluded because it cannot predict for states that are not in the log.
     logits: Additive
 
 
@@ -56,7 +56,8 @@ def fitted_behaviour(
         counts: (places, A) The number of rows that took each action.
         known: Each action's logged propensity if it is the same in every row, as ``common_chances``
             returns it, and otherwise None.
-        repeats: Whether states repeat often enough for a table to be a candidate model.
+        repeats: Whether states repeat often enough that a table of each state's action frequencies
+            is a candidate model.
     """
     overall = counts.sum(axis=0) / counts.sum() if known is None else known
     logits = np.log(np.maximum(overall, LEAST_CHANCE))

@@ -48,7 +48,10 @@ def _without_missing(log: Log) -> Log:
 
 
 def _with_missing_weighted(log: Log) -> Log:
-    """Fill in missing rewards by weighting, separately for last steps and for earlier steps."""
+    """Replace the rewards by inverse-probability-weighted estimates, which fill in missing ones.
+
+    The last steps of the episodes are treated separately from all earlier steps.
+    """
     last = np.roll(log.starts, -1)
     whole = log.reward.copy()
     unseen = 0

@@ -41,18 +41,24 @@ class ListedRows(ABC):
 
     @staticmethod
     def of(result: Fit, log: Log, objective: Objective, columns: Columns) -> "ListedRows":
-        """Prepare a list whose states are in ``columns``, for the ``result`` of fitting ``log``."""
+        """Compute a fitted policy's outputs for new states that need decisions.
+
+        ``columns`` holds the new states, one in each row. ``result`` was fitted on ``log``.
+        """
         if isinstance(result, NetworkFit):
             return _NetworkRows(result, columns)
         return _TableRows(result, log, objective, columns)
 
     @abstractmethod
     def decisions(self, log: Log, seed: int) -> Decisions:
-        """Return ``log`` as ``Decisions``, with only learners that can predict for the new rows."""
+        """Prepare ``log`` for the regression models that ``Decisions`` fits to it.
+
+        Only the kinds of model that can predict for the new states are kept.
+        """
 
     @abstractmethod
     def predicted(self, decisions: Decisions, regressor: Regressor) -> Floats:
-        """(n, A) The predictions for the rows, by one of the models of ``decisions``."""
+        """(n, A) Predict for the new states with ``regressor``, a model from ``decisions``."""
 
     def looked_up(self, table: Floats) -> Floats:
         """(n, A) Return each new state's row of an (S, A) ``table`` over the log's states.

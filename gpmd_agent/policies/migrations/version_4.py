@@ -74,7 +74,10 @@ def _with_check_as_evaluation(content: State) -> State:
 
 
 def _with_gradient_dual(content: State) -> State:
-    """Move ξ and its optimizer from the estimator to the dual, in an agent for amounts.
+    """Move the policy network and its optimizer from the estimator's entry to the dual's entry.
+
+    This applies to an agent whose actions are amounts. Its policy network is GPMD's dual variable
+    ξ.
 
     In version 4 the estimator held both, and returned ξ as its Q. Every gradient step had the size
     that η = 1 gives now, whatever ``eta`` the settings named. So the agent continues with the
@@ -95,7 +98,9 @@ def _with_gradient_dual(content: State) -> State:
         "sizes": np.maximum((high - low) / 2, 1e-12),
         "units": old["xi"]["unit"],
         "std": old["xi"]["std"] if xi_optimizer["steps"] else np.zeros(0),
-        # The value network's errors were pooled over all changes. Now each change has its own.
+        # Version 4 saved the value network's mean squared error pooled over all the perturbations
+        # of the action that the rollouts try. Version 5 has a separate mean for each perturbation,
+        # so the pooled entry is dropped.
         "means": {name: mean for name, mean in old["scales"].items() if name != "errors"},
         "iterations": xi_optimizer["steps"] / 4,  # An iteration had four gradient steps.
         "switches": switches,
@@ -139,8 +144,9 @@ def _with_no_budget_status(content: State) -> State:
 def _with_known_environment(content: State) -> State:
     """Add the defaults for two facts about an agent's environment that version 4 did not record.
 
-    They are whether it learned under ``VecNormalize``, and which states date from before
-    ``set_env``. A network that took over from a table keeps that table's states under ``seen``.
+    The first is whether the agent learned under ``VecNormalize``. The second is which states were
+    visited only before ``set_env`` replaced the environment. If the agent began with a tabular
+    policy and then changed to a network, the tabular policy's states are under the key ``seen``.
     """
     if content["kind"] != "agent":
         return content
