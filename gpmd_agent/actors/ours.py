@@ -24,7 +24,10 @@ _CACHED = 4096
 
 
 class PolicyActor(Actor):
-    """Plays an agent, a solution, a fit or a tree in any source whose labels match the policy's.
+    """Chooses actions with a policy of this package, so that the policy can be evaluated.
+
+    The policy is an agent, a tree, or the result of ``solve`` or ``fit``. It can act in any
+    environment, model or log whose state and action labels match its own.
 
     The actor has its own random generator, so it does not affect the draws of the user's calls of
     ``predict``.
@@ -47,7 +50,7 @@ class PolicyActor(Actor):
 
     @property
     def reader(self) -> Reader:
-        """The reader that converts the current source's observations for the policy."""
+        """Converts observations of the current environment, model or log to the policy's form."""
         return self._sampler.reader(self.policy())
 
     def policy(self, t: int = 0) -> Policy:
@@ -66,8 +69,9 @@ class PolicyActor(Actor):
         own, space = spaces.actions.space, stage.action_space
         self._has_own_spaces = False
         if own is not None and space is not None and same_values(own, space):
-            # The source's actions are numbered as the policy numbers them, because the masks have
-            # an entry for each action of the policy's grid.
+            # The environment's actions are given the same indices as in the policy. This matters if
+            # the policy discretized a continuous action space, because an action mask has one entry
+            # for each point of the policy's grid.
             self.actions = learned_actions(space, like=own)
             self._has_own_spaces = self.reader.matching.same and _same_observations(
                 spaces.observations.space, stage.observation_space
@@ -91,7 +95,8 @@ class PolicyActor(Actor):
         some, rows = distinct(states) if policy.repeatable else (states, None)
         knows_masks = some.masks is not None or not (self.spaces.masks or self.spaces.show_mask)
         if self._has_own_spaces and knows_masks:
-            # The simulator has checked its arrays, so they can skip the reader.
+            # The simulator has already validated its observations and masks, and its spaces are the
+            # policy's own. So the arrays go to the policy without conversion.
             found = policy.played_on_arrays(some.values, some.masks).distribution
             table = actions.likeliest(*found)[0] if self.deterministic else found.p
             return actions.stack(actions.drawn(table, self.rng.random, rows))
@@ -116,10 +121,11 @@ class PolicyActor(Actor):
 
 
 class LearnerActor(Actor):
-    """A policy that a learner holds, in the learner's own environment or simulation.
+    """Chooses actions with a policy that is being trained, in its training environment.
 
-    The labels need no matching, because the policy was learned in the same spaces. A state with no
-    mask allows every action. The actor also reports the policy's penalty, weighted by ``tau``.
+    State and action labels need no matching, because the policy was learned in the same spaces. A
+    state with no mask allows every action. The actor also reports the policy's regularization
+    penalty, weighted by ``tau``.
     """
 
     def __init__(self, policy: Policy, tau: float) -> None:
@@ -130,7 +136,7 @@ class LearnerActor(Actor):
         self._played = lru_cache(_CACHED if policy.repeatable else 0)(policy.played)
 
     def enter(self, stage: Stage) -> None:
-        """Do nothing, because the policy was learned in the source's own spaces."""
+        """Do nothing. The policy already has the spaces of the environment that it will act in."""
 
     def act(self, seen: Sequence[Seen], ages: Sequence[int]) -> list[Any]:
         key = self.policy.problem.spaces.observations.key

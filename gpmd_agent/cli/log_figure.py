@@ -129,10 +129,11 @@ def _along(panel: Axes, found: Departures, name: Hashable, colours: Floats) -> l
 
 
 def _groups(cells: Cells, reading: Entry) -> dict[str, Bools]:
-    """Group a column's rows by numeric bin and by its commonest categories.
+    """Group the rows of a log's column by numeric bin and by the column's commonest categories.
 
-    The result maps each group's name to a mask of its rows. Only the categories that the network
-    has an input for are named. Any other label, such as one person's id, goes under "(other)".
+    The result maps each group's name to a mask of its rows. A category gets its own name only if
+    the fitted network's encoding of the column has an input for that category. Any other label,
+    such as one person's id, goes under "(other)".
     """
     numbers, _ = numbers_and_words(cells)
     places = reading.read(cells)[1]

@@ -22,10 +22,11 @@ from gpmd_envs.numerics.arrays import Floats
 
 # The most policies that are added to the linear program.
 _ROUNDS = 500
-# The weight of the maximum-entropy policy that is mixed in to connect a mixture's closed classes.
+# Without discounting, the policies in a mixture may stay in different closed classes of states. The
+# maximum-entropy policy is then mixed in with this weight, to connect those classes.
 _CONNECTING_NOISE = 1e-7
-# Rounding is corrected with a second mixture, which lies this far inside the limits, relative to
-# the costs' scales.
+# If rounding puts the best mixture of policies over a limit, a little of a safer mixture is added.
+# The safer mixture's costs are this far below the limits, relative to the costs' scales.
 _MARGIN = 1e-6
 # The accuracy of the linear programs, relative to the scale of a cost or of the value.
 _RESOLUTION = 1e-10
@@ -37,7 +38,9 @@ _FAR = 1e3
 
 class _Column(NamedTuple):
     policy: Floats
-    mixing_weights: Floats  # Each state's weight when this policy is mixed with others.
+    # The policy's occupancy of each state. When policies are mixed, it weights this policy's action
+    # probabilities in that state.
+    mixing_weights: Floats
     value: float
     costs: Floats
     excess: Floats  # (cost − limit) / scale, for each budget.
@@ -142,7 +145,10 @@ class ColumnGeneration:
         return max(kept, key=lambda column: column.value)
 
     def _safest(self) -> _Column:
-        """Return the policy whose largest excess is least. Infeasible limits raise an error."""
+        """Return the policy that minimizes the largest (cost − limit)/scale over the budgets.
+
+        Raises ``_OverBudget`` if no policy keeps all the limits.
+        """
         count = len(self.limits)
         for i, weights in enumerate(np.eye(count)):
             cheapest = self._cheapest(weights)
@@ -189,11 +195,12 @@ class ColumnGeneration:
         return found.weights, float(values @ found.weights), found.multipliers / self.scales
 
     def _within_limits(self, best: _Column, safe: _Column) -> _Column:
-        """Remove an excess that is due to rounding, by adding a little of a safer mixture.
+        """If rounding put ``best`` over a limit, mix in a little of a policy with lower costs.
 
-        If possible, the safer mixture is near the optimum and just inside the limits. The safest
-        policy is a worse choice: it may stay in states that the optimum never visits, and even a
-        tiny share of it can trap the Markov chain there forever.
+        If possible, that policy is a mixture that is near the optimum and just inside the limits.
+        Otherwise it is ``safe``, the policy that is furthest inside the limits. ``safe`` is a worse
+        choice: it may stay in states that the optimum never visits, and even a tiny share of it can
+        trap the Markov chain there forever.
         """
         with suppress(NoMixtureError):
             weights = self._best_mixture(np.maximum(safe.excess, -_MARGIN))[0]

@@ -18,7 +18,7 @@ from gpmd_envs.warnings import RuleWarning
 
 # The final Lagrange multipliers are computed on at most this many rows.
 _ROWS = 100_000
-# The default tau, as a share of the noise in one step's outcome.
+# The default regularization weight tau, as a share of the standard deviation of one step's outcome.
 _DEFAULT_TAU = 0.05
 # In a large log, the default tau is capped at this many standard errors of the mean outcome.
 _TAU_ERRORS = 2.0

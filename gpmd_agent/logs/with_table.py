@@ -191,8 +191,9 @@ def _resampled(
 ) -> OffPolicyEstimate:
     """Return the model-based estimate, for episodes that importance sampling cannot handle.
 
-    The value's interval ignores the sampling error of the behaviour's own value, so the caller does
-    not report that interval.
+    The policy's gain over the logging policy gets a bootstrap confidence interval. The interval for
+    the policy's value is that interval shifted by the logging policy's estimated value. It ignores
+    the sampling error of that estimate, so the caller does not report it.
     """
     gain, low, high = gain_of(policy, whole, bootstrap, refit, slow)
     size, unsupported_share = support_of(policy, whole)
@@ -235,8 +236,9 @@ def _improved(
 ) -> tuple[State, _Refit]:
     """Solve the pessimistic model of the whole log.
 
-    The result has the fields of a ``Solution`` together with ``cost_intervals``, and a function
-    that finds the policy for a resample.
+    The model is the log's empirical MDP, with each reward lowered by a multiple of its standard
+    error. The result has the fields of a ``Solution`` together with ``cost_intervals``, and a
+    function that finds the policy for a resample of the log.
     """
     objective = setting.objective
     problem = whole.problem(setting.axes, objective.regularizer)
@@ -272,9 +274,11 @@ def _improved(
 def _improved_by_clock(
     whole: ClockedModel, setting: TableSetting, by_clock: Bools | None, tau: float
 ) -> tuple[State, _Refit]:
-    """Solve the pessimistic model of a log whose episodes end because of their step number.
+    """Solve the pessimistic model of a log whose episodes end at certain step numbers.
 
-    The result has the same form as that of ``_improved``.
+    An example is a log whose episodes have a time limit. The model is pessimistic in that each
+    reward is lowered by a multiple of its standard error. The result has the same form as that of
+    ``_improved``.
     """
     regularizer = setting.objective.regularizer
     problem = whole.problem(setting.axes, regularizer)

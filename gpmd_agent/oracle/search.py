@@ -90,7 +90,11 @@ def search(form: Form, s: int, tile: Tile, i: int, tolerance: float) -> tuple[fl
 
 @non_allocating
 def _response(form: Form, s: int, a: int, slope: float, low: float, high: float) -> float:
-    """The p in [low, high] at which action ``a``'s part of h has the given slope."""
+    """Return the probability p in [low, high] at which action ``a``'s penalty has this slope.
+
+    The regularizer h is a sum of one term for each action, and ``slope`` is the derivative of
+    action ``a``'s term with respect to p.
+    """
     if low == high:
         return low
     barriers = 0
@@ -107,7 +111,9 @@ def _response(form: Form, s: int, a: int, slope: float, low: float, high: float)
         q = form.exponents[0]
         p = _deformed_exp((slope / form.weights[row(form.weights, s), 0] - 1) / q, q)
     else:
-        p = low if slope <= 0 else cap - weight / slope  # Without a barrier, this is infinite.
+        # Without a log barrier, ``cap`` is infinite. A positive slope then gives an infinite p,
+        # which is clipped to ``high`` below.
+        p = low if slope <= 0 else cap - weight / slope
     return min(max(p, low), high)
 
 

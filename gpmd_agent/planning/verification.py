@@ -28,8 +28,9 @@ from gpmd_envs.numerics.dynamics import NEGLIGIBLE, Dynamics
 # The error that is accepted in a value or a cost, relative to its size or to the largest reward or
 # cost of one step.
 _ALLOWED = 1e-6
-# The relative amount by which one step may change a long-run mean. This tolerance is much tighter
-# than ``_ALLOWED``, because the change adds up over very many steps.
+# A state's true long-run average reward equals the expected long-run average of its next state.
+# This is the relative difference between the two that is accepted. It is much tighter than
+# ``_ALLOWED``, because the difference adds up over very many steps.
 _ALLOWED_DRIFT = 1e-10
 
 

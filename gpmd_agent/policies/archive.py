@@ -61,7 +61,8 @@ def write_archive(path: PathLike, content: Mapping[str, Any]) -> None:
                 return {key: encoded(item) for key, item in value.items()}
             case dict():
                 return {"$items": [[encoded(key), encoded(item)] for key, item in value.items()]}
-        # Only a label can have another type, and its text identifies it well enough.
+        # Only the user's own labels, such as those of states or actions, can have any other type.
+        # Such a label is saved as its ``str``, which identifies it well enough.
         return str(value)
 
     document = json.dumps({"format": FORMAT, "version": VERSION, "content": encoded(dict(content))})

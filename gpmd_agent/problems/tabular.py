@@ -16,7 +16,10 @@ from gpmd_envs.numerics.compiled import kernel
 
 
 class TabularProblem(Problem):
-    """All states are known in advance, and row s of a table is for state s."""
+    """A problem whose states are all known in advance.
+
+    Its policy and its Q-function are (S, A) arrays, in which row s belongs to state s.
+    """
 
     def __init__(
         self, spaces: Spaces, objective: Objective, available: Bools, terminal: Bools | None
@@ -83,7 +86,7 @@ class TabularProblem(Problem):
         return self._masked_row(self.spaces.observations.number(key), policy, q, allowed)
 
     def row_of(self, key: Hashable) -> int | None:
-        """The row of an observation, or None if it has none."""
+        """Return an observation's row index in the policy and Q arrays, or None if it has none."""
         return self.spaces.observations.number(key)
 
     def state(self) -> State:
@@ -117,7 +120,7 @@ class TabularProblem(Problem):
 def _fill_unavailable(q: Floats, available: Bools) -> None:
     """Set each unavailable action's Q to the lowest Q of its state's available actions, in place.
 
-    For a finite-horizon plan, ``q`` has a block of the states' rows for each step.
+    With a finite horizon of T steps, ``q`` has the shape (T·S, A), with S rows for each step.
     """
     for i in range(len(q)):
         s = i % len(available)

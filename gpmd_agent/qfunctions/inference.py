@@ -17,7 +17,9 @@ from gpmd_agent.qfunctions.scaled import LossDerivative
 from gpmd_envs.numerics.arrays import Array, Floats, Singles, State
 from gpmd_envs.numerics.compiled import kernel
 
-VALUE_SCALE = 10.0  # A state's value sums many rewards, so its output is magnified.
+# The dueling network's output for a state's value is multiplied by this factor. A value is a sum of
+# many rewards, so it is larger than the actions' advantages.
+VALUE_SCALE = 10.0
 # Layer normalization adds this to the variance, as in torch.
 LAYER_NORM_EPSILON = 1e-5
 # A matrix with at most this many entries is copied when it is transposed, which speeds up products.
@@ -52,7 +54,8 @@ class PlainNetwork:
         convolutions: Sequence[Convolution] = (),
     ) -> None:
         self.convolutions = convolutions
-        # Pixels share a convolution's weights, so the weights cannot absorb a scale for each input.
+        # ``rescaled`` folds a new normalization of each input into the first layer's weights. That
+        # is impossible with a convolution, because all pixels share its weights.
         self.rescalable = not convolutions
         width = convolutions[-1].width if convolutions else width
         self.dueling = dueling_matrix(heads, actions, value_scale)
@@ -84,7 +87,7 @@ class PlainNetwork:
         return weights
 
     def predict(self, weights: Singles, inputs: Array) -> Array:
-        """Return the (n, heads, A) outputs for standardized ``inputs``, in the same precision."""
+        """Return the (n, heads, A) outputs for standardized ``inputs``, in the inputs' dtype."""
         last, parts = self._unpacked
         first = 2 * len(self.convolutions)
         if weights is not last or parts[0].dtype != inputs.dtype:

@@ -20,7 +20,11 @@ ON = 0.5
 
 
 class Switches(NamedTuple):
-    """The switches of an action. Every attribute has an entry for each of its d columns.
+    """The on/off switches of an action that is a vector of d amounts, such as order quantities.
+
+    An amount with a fixed cost has a learned switch, which decides whether any of the amount is
+    used. Amounts that share a fixed cost also have one shared switch. Every attribute has an entry
+    for each of the d amounts.
 
     Attributes:
         own: Flags the amounts that have a switch of their own.
@@ -30,8 +34,9 @@ class Switches(NamedTuple):
         least: The smallest distance from ``nothing`` of an amount that is switched on. At a smaller
             distance, a finite difference of the return would include the jump of the fixed cost,
             and the resulting slope would drive the amount to ``nothing``.
-        off: The ξ of an amount that is switched off. If possible, this value lies outside the
-            action space, so that a ``Limit`` on a sum raises the other amounts first.
+        off: The value of an amount that is switched off, before it is projected onto the limits. If
+            possible, this value lies outside the action space, so that a ``Limit`` on a sum raises
+            the other amounts first.
     """
 
     own: Bools
@@ -54,9 +59,11 @@ class Switches(NamedTuple):
         return bool((self.own | self.shared).any())
 
     def point(self, outputs: Floats) -> Floats:
-        """Apply the switches to the ``outputs`` of ξ, and return (n, d) amounts.
+        """Turn the policy's raw ``outputs`` into (n, d) amounts, by applying the on/off switches.
 
-        The amounts have yet to be projected onto the limits.
+        If there are switches, a row of ``outputs`` has the d amounts, a score for each amount's own
+        switch, and a score for the shared switch. The result has yet to be projected onto the
+        limits.
         """
         if not self.exist:
             return outputs
@@ -66,10 +73,13 @@ class Switches(NamedTuple):
     def held_on(self, outputs: Floats) -> Bools:
         """Flag the (n, d) amounts that must be in use, given that the shared switch is on.
 
-        These are the amounts whose own switch is on, and the strongest amount under the shared
-        switch. An amount's strength is the score of its own switch, or its size if it has no
-        switch. So whenever the shared switch is on, the shared fixed cost is paid, and each
-        amount's own switch compares only what that amount adds.
+        Amounts that share a fixed cost have a shared on/off switch, and each amount may also have a
+        switch of its own. An amount is flagged if its own switch is on. Among the amounts under the
+        shared switch, the one with the highest score is flagged too. The score is that of the
+        amount's own switch, or the amount's size if it has no switch.
+
+        So the shared fixed cost is paid whenever the shared switch is on. Turning an amount's own
+        switch on or off then compares only what that amount adds.
         """
         d = len(self.own)
         if not self.exist:
@@ -95,7 +105,10 @@ class Switches(NamedTuple):
         return np.where(held_on, on, np.where(self.own, self.off, xi))
 
     def outputs_for(self, actions: Floats) -> Floats:
-        """The outputs with which ξ gives the (n, d) ``actions``. Irrelevant outputs are NaN."""
+        """Return the policy's raw outputs that ``point`` would turn into the (n, d) ``actions``.
+
+        An output that has no effect, such as the size of an amount that is switched off, is NaN.
+        """
         if not self.exist:
             return actions
         is_on = actions != self.nothing

@@ -11,7 +11,7 @@ from gpmd_envs.numerics.arrays import Array, Floats, Singles, State
 
 
 class TrendNetwork:
-    """The function layers(x) + x @ linear, with one output for each head.
+    """The function layers(x) + x @ linear, with one output for each of ``heads`` quantities.
 
     Far from the training states, the hidden layers' outputs level off because of layer
     normalization. The linear term keeps extrapolating there. Its matrix is stored at the end of the
@@ -27,7 +27,7 @@ class TrendNetwork:
         self._split: tuple[Singles, Singles, Singles] | None = None
 
     def initial_weights(self, rng: np.random.Generator) -> Singles:
-        """Weights with random hidden layers, whose outputs are zero."""
+        """Return weights whose hidden layers are random, and for which the network outputs zero."""
         return np.append(self.layers.initial_weights(rng), np.zeros(self._linear_shape, np.float32))
 
     def parts(self, weights: Singles) -> tuple[Singles, Singles]:
@@ -38,7 +38,7 @@ class TrendNetwork:
         return weights[:size], weights[size:].reshape(self._linear_shape)
 
     def predict(self, weights: Singles, inputs: Array) -> Array:
-        """Return the (n, heads, 1) outputs for standardized ``inputs``, in the same precision."""
+        """Return the (n, heads, 1) outputs for standardized ``inputs``, in the inputs' dtype."""
         split = self._split
         if split is None or split[0] is not weights:
             self._split = split = weights, *self.parts(weights)
@@ -70,10 +70,11 @@ class TrendNetwork:
     def rescaled(
         self, weights: Singles, gain: Floats, shift: Floats, factors: Floats
     ) -> tuple[Singles, Floats]:
-        """Absorb a change of scales into the weights, as ``PlainNetwork.rescaled`` does.
+        """Absorb a change of the inputs' and the outputs' scales into the weights.
 
-        The linear term has no bias to absorb the inputs' shift, so the constants that are returned
-        are not zero.
+        Returns the new weights and a constant for each output, such that new(x) =
+        factors·(old(gain·x + shift) − constant). The linear term has no bias that could absorb
+        ``shift``, so the constants are not zero, as they are in ``PlainNetwork.rescaled``.
         """
         own, linear = self.parts(weights)
         own, rest = self.layers.rescaled(own, gain, shift, factors)

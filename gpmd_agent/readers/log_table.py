@@ -60,7 +60,9 @@ class Log:
     by: dict[str, list[Hashable]]  # The headings of the columns by which the rows were sorted.
     costs: list[Floats]
     propensity: Floats | None  # The logging policy's probability of each logged action.
-    empty_cell: ValueError | None  # An error that names the first empty cell in a state.
+    # An error that names the first empty cell in the state columns, or None if there is no such
+    # cell. It is stored and not raised, and ``for_table`` reports it as a warning.
+    empty_cell: ValueError | None
     # Each step's cluster. Episodes in the same cluster are not independent.
     cluster: Ints | None = None
     # The sampling weight of each step's episode. The mean over the episodes is 1.
@@ -68,8 +70,8 @@ class Log:
     # The rewards as they were logged, with NaN for each missing reward. This attribute is None if
     # no reward is missing.
     recorded: Floats | None = None
-    # Some rewards may be almost always missing, so that they cannot be estimated. This is a bound
-    # on the resulting error in the mean return of an episode.
+    # In some parts of a log, the reward may be missing so often that it cannot be estimated. This
+    # is a bound on the error that those rewards cause in the mean return of an episode.
     unseen_return: float = 0.0
     # The smallest and the largest logged action, if the actions were binned.
     action_range: tuple[float, float] | None = None

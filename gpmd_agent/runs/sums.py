@@ -12,16 +12,24 @@ from gpmd_envs.numerics.compiled import kernel
 
 # The indices of the statistics that are kept for each run and each summed quantity (the reward,
 # each cost, and the penalty).
-_TOTAL = 0  # The weighted sum.
+#
+# The weighted sum. A step's weight is its cumulative discount. For a long-run average, the weight
+# is 1 in the steps that are averaged, and 0 in the others.
+_TOTAL = 0
 _WEIGHT = 1  # The sum of the steps' weights.
 _SPAN = 2  # The weighted sum of the steps' durations.
 _DISCOUNT = 3  # The discount of the next step.
 _PLAIN = 4  # The unweighted sum.
-_LATE = 5  # A sum in which late steps count most, from which a discounted sum is extrapolated.
-_LATE_FADING = 6  # The sum of 1 − γ^duration, with the weights of ``_LATE``.
+# The sum in which step t has the weight (t + 1)⁴, so that the last steps count most. If a run is
+# cut short, this sum is used to extrapolate the rest of its discounted sum.
+_LATE = 5
+# The sum of 1 − γ^duration, which is the share of the cumulative discount that a step removes. Step
+# t has the weight (t + 1)⁴, as in ``_LATE``.
+_LATE_FADING = 6
 _LATE_WEIGHT = 7  # The sum of the weights of ``_LATE``.
 _LARGEST = 8  # The largest absolute value in any one step.
-# The mean over the second half of the averaged steps, minus the mean over the first half.
+# For a long-run average, the mean over the second half of the steps that are averaged, minus the
+# mean over their first half.
 _DRIFT = 9
 _FIELDS = 10
 
@@ -72,9 +80,11 @@ class Runs(NamedTuple):
         return np.divide(totals, spans, np.full(len(spans), np.nan), where=spans > 0)
 
     def samples(self) -> Floats:
-        """Return (n, heads) samples whose mean is the estimate, for computing its standard error.
+        """Return one sample for each run, for computing the standard error of the mean over runs.
 
-        If the estimate is a ratio of two sums, the samples are linearized by the delta method.
+        The result has the shape (n, 1 + budgets), for the reward and each cost. A column's mean is
+        the estimate of that quantity. If the estimate is a ratio of two sums, as a long-run average
+        is, the samples are linearized by the delta method.
         """
         samples = self.totals.copy()
         for head in np.flatnonzero((self.spans != 1).any(axis=0)):
@@ -86,8 +96,10 @@ class Runs(NamedTuple):
     def cost_scale(self) -> Floats:
         """Return (n, budgets) factors that rescale each cost as if it were summed like the reward.
 
-        A factor is the total weight of the steps in the reward's sum, divided by their total weight
-        in the budget's sum.
+        A budget may sum its cost in another way than the reward. For example, the cost may be a
+        mean per step while the reward is discounted. A factor is the value that a constant of 1 in
+        every step would have if summed like the reward, divided by its value if summed like the
+        cost.
         """
         steps = np.divide(self.weights, self.spans, np.ones(self.spans.shape), where=self.spans > 0)
         return steps[:, :1] / steps[:, 1:]
@@ -153,7 +165,9 @@ class Sums:
         totals = sums[..., _TOTAL] + tails
         weights = sums[..., _WEIGHT] + rest * sums[..., _LATE_WEIGHT]
 
-        # An episode that ends is one whole cycle of the long run, so it needs no burn-in.
+        # A long-run average normally leaves out a run's first steps as a burn-in. But if episodes
+        # end and restart, each episode is one complete cycle of a renewal process. So all the steps
+        # of an episode that has ended are counted.
         whole = ended & self._averaged
         totals = np.where(whole, sums[..., _PLAIN], totals)
         weights = np.where(whole, steps, weights)
@@ -193,7 +207,9 @@ def _add(
         step = steps[run]
         begin, end = windows[run, 0], windows[run, 1]
         half = (end - begin) // 2
-        # With these weights, 97% of a sum comes from the second half of a run of any length.
+        # ``lateness`` is the step's weight in the sums that extrapolate a run that is cut short.
+        # With the fourth power, the second half of a run of any length gets about 97% of the total
+        # weight.
         lateness = (step + 1.0) ** 4
         for c in range(len(gammas)):
             x = rows[i, c]

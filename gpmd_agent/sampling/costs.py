@@ -30,7 +30,7 @@ class CostRecord(Resumable):
 
     @property
     def typical(self) -> Floats:
-        """The root mean square over all steps."""
+        """The root mean square of the reward and of each cost, over all steps except rollouts."""
         return np.sqrt(self.squares / max(self.steps, 1))
 
     @property

@@ -189,9 +189,10 @@ def duration_in(
 
 
 def _own_duration(actors: Sequence[Actor]) -> str | None:
-    """Return the duration key that the agents among the actors learned with, or None.
+    """Return the key of ``info`` from which the actors read step durations in training, or None.
 
-    A gain is meaningful only if both policies use the same key.
+    The policy and the baseline must use the same key, or the difference between their values would
+    be meaningless.
     """
     keys = sorted({x.criterion.duration or "" for x in actors if x.criterion} - {""})
     if len(keys) > 1:

@@ -87,9 +87,10 @@ def _prepared(
             f"{language} cannot hold {rules}, which may overrule the tree; use the saved tree, or "
             "distill a policy whose rules are the same in every state"
         )
-    # If a rule limits an action's probability to a value strictly between 0 and 1, code that takes
-    # the mask is refused too. That action might replace a masked action, and the code would then
-    # take it with probability 1.
+    # Exported code always takes one action, so a tree that randomizes is refused. Code that takes
+    # the action mask is also refused if a rule caps some action's probability strictly between 0
+    # and 1. The capped action might replace a masked action, and the code would then take it with
+    # probability 1.
     if not is_deterministic(root) or (takes_mask and (domain.common_bounds()[1] % 1).any()):
         raise ValueError(
             "this tree's leaves must randomize, to keep its caps, floors or budgets, but "

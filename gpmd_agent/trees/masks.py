@@ -31,8 +31,9 @@ from gpmd_agent.trees.splitting import Bins, explained
 from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 from gpmd_envs.spaces.batches import Values, batch_of
 
-# A leaf of a model's tree may be replaced by a subtree that obeys the rules in every state. These
-# are the maximum number of leaves and the maximum depth of that subtree.
+# For a tree over a tabular model's states, a leaf may be replaced by a subtree that obeys the hard
+# rules in every state. These are the maximum number of leaves and the maximum depth of that
+# subtree.
 _MOST_LEAVES = 256
 _MOST_LEVELS = 40
 # The number of observations that are drawn from a simulator's space to try its mask function on.
@@ -72,7 +73,11 @@ def exact_tree(
 
 
 def with_exceptions(root: Node, domain: Domain) -> Node:
-    """Split the leaves of a model's tree until no rule overrules a leaf in any of the states."""
+    """Split the tree's leaves until each leaf obeys the hard rules in all the states it covers.
+
+    Otherwise the rules would have to correct the leaf's choice in some states. This needs a list of
+    all states, so only a tree for a tabular model is changed.
+    """
     if not isinstance(domain, ListDomain):
         return root
     final = domain.policy(root).probabilities

@@ -43,9 +43,11 @@ from gpmd_envs.numerics.arrays import Bools, Floats, Ints
 _FEWEST_TURNS = 24
 # The search plans at most this many turns, and so proposes at most this many trees.
 _MOST_TURNS = 120
-# The number of best trees that go on to successive halving.
+# The number of best trees that are compared at the end by successive halving, which repeatedly
+# evaluates the remaining trees and drops the worse half.
 _FINALISTS = 8
-# The share of the turns that fit a tree. The remaining turns make a small change to the best tree.
+# Each turn of the search proposes one tree. In this share of the turns, the tree is fitted to the
+# teacher policy. In the remaining turns, it is a small change to the best tree so far.
 _FITS = 1 / 3
 # The share of the return that may be given up to get leaves that do not randomize.
 _NEGLIGIBLE = 0.02
@@ -56,10 +58,12 @@ _PLAIN = 5
 _TEACHER_SHARE = 0.02
 # The share of the search's environment steps that is spent on successive halving of the best trees.
 _FINALISTS_SHARE = 0.3
-# If the best tree leaves part of a budget unspent, its leaves are mixed with the teacher's action
-# probabilities. At most this many mixing weights between 0 and 1 are tried.
+# If the best tree's cost is below a budget's limit, its leaves are mixed with the action
+# probabilities of the teacher (the policy that is being distilled). At most this many mixing
+# weights between 0 and 1 are tried.
 _MIXTURES = 4
-# When a mixture is over a budget, the teacher's share in it is multiplied by this factor.
+# If a mixture of a tree and its teacher policy exceeds a budget's limit, the teacher's share in the
+# mixture is multiplied by this factor for the next try.
 _RETREAT = 0.8
 _MOST_STATES = 20_000  # The largest number of pooled states that a tree is fitted on.
 # If a hard rule or the mask would overrule an action in a state, the action gets an extra loss
@@ -93,10 +97,11 @@ class Search:
         self._limits = np.array([budget.limit for budget in trials.budgets])
 
     def run(self, teacher: Actor, steps: float, scorecard: int) -> Node:
-        """Return the best tree that a search of about ``steps`` steps finds.
+        """Return the best tree that a search of about ``steps`` environment steps finds.
 
-        If ``scorecard`` is not 0, a scorecard with at most that many conditions is fitted first,
-        and stored in the domain.
+        If ``scorecard`` is not 0, a scorecard with at most that many conditions is fitted first. A
+        scorecard gives points for each condition that holds, as a clinical risk score does. It is
+        stored in the domain, so that the tree can test the sum of the points.
         """
         domain = self.trials.domain
         _, labelled = self.trials.trial(teacher, _TEACHER_SHARE * steps, self.seed)
@@ -134,9 +139,10 @@ class Search:
     def finished(self, root: Node) -> Node:
         """Return the tree with the extra tests that make it obey the action mask, if possible.
 
-        That requires a learned mask that matches every mask observed so far, and enough spare
-        leaves. Otherwise ``root`` is returned unchanged. ``domain.mask_features`` records which
-        case holds.
+        The search must have learned how the mask depends on the observation, and the learned rule
+        must match every mask observed so far. The extended tree must also be within the limit on
+        leaves. Otherwise ``root`` is returned unchanged. ``domain.mask_features`` is set to the
+        names of the features that the mask depends on, or to an empty list if no tests were added.
         """
         mask, domain = self._mask, self.trials.domain
         keeping = self._keeping(root)

@@ -15,10 +15,10 @@ from gpmd_agent.trees.features import Feature
 from gpmd_envs.files.canonical import as_label
 from gpmd_envs.numerics.arrays import Floats
 
-# In a numeric column, this placeholder replaces every word that occurs in too few rows to be listed
-# in an export.
+# A numeric column may also contain words. A word that occurs in fewer than ``RAREST`` rows is not
+# written into the exported code, and is replaced by this placeholder.
 RARE_WORD = "a rare word"
-# The largest number of spellings that are kept for one column.
+# The maximum number of spellings (distinct texts of cells) that are kept for one column.
 _MOST_SPELLINGS = 1000
 # Matches every digit except a leading zero. A leading zero must be kept, because it decides whether
 # a comma groups thousands or is a decimal mark.
@@ -43,15 +43,15 @@ def spellings_among(feature: Feature, cells: Cells, rows: Floats) -> list[str]:
 
 
 def masked_numbers(texts: Iterable[str]) -> list[str]:
-    """Return the distinct texts, with each number as its pattern: "$2,749" becomes "$1,111"."""
+    """Return the distinct texts after masking each number's digits: "$2,749" becomes "$1,111"."""
     return list(dict.fromkeys(x if is_word(x) else _with_digit(x, 1) for x in texts))
 
 
 def texts_like(spelling: str) -> Iterator[str]:
-    """Yield texts in the notation of ``spelling``, on which exported code is checked.
+    """Yield test inputs for exported code, which are written in the same way as ``spelling``.
 
-    A word gives only itself. A number's pattern, such as "$1,111", also gives the largest number
-    with that pattern, "$9,999".
+    ``spelling`` is a word, or a number whose digits are masked, such as "$1,111". It is always
+    yielded itself. For a number, the largest number in the same format ("$9,999") is yielded too.
     """
     yield spelling
     if not is_word(spelling):

@@ -61,7 +61,9 @@ def as_sql(root: Node, domain: Domain, dialect: str | None, takes_mask: bool = F
         )
 
     def condition(test: Test, indent: str = "") -> str:
-        # An SQL expression has no variables, so the sum of the points is written out in each test.
+        # A test may compare a scorecard's total, which is the sum of the points for the conditions
+        # that hold. An SQL expression has no variables, so that sum is written out in each such
+        # test.
         if domain.scorecard and test.feature == len(domain.features):
             parts = zip(*domain.scorecard, strict=True)
             cases = [f"CASE WHEN {condition(x)} THEN {points} ELSE 0 END" for x, points in parts]

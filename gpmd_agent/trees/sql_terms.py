@@ -27,7 +27,8 @@ _EXACT = 15
 _LARGEST_INTEGER = 2**63 - 1
 _DIGITS = "0123456789"
 _NUMBER = "^[-+]?([0-9]+[.]?[0-9]*|[.][0-9]+)(e[-+]?[0-9]{1,2}|e-[0-9]{3})?$"
-# The largest number of thousands separators that is accepted without regular expressions.
+# In a dialect without regular expressions, a number's thousands separators are checked with a LIKE
+# pattern. That pattern accepts at most this many separators.
 _MOST_COMMAS = 6
 _GROUPED = "^[-+]?[1-9][0-9]{0,2}(,[0-9]{3})+([.][0-9]*)?$"
 # The white space that ``predict`` strips from a label, as inclusive ranges of code points.

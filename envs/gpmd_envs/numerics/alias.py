@@ -26,12 +26,14 @@ _GOLDEN = uint64(0x9E3779B97F4A7C15)
 # The location of an alias table's row is packed into one 64-bit word. The row's width (its number
 # of cells) takes this many low bits, and the index of its first cell takes the remaining high bits.
 _WIDTH_BITS = uint64(24)
-# The mask that extracts the width from a packed row.
+# The mask that extracts a row's width (its number of cells) from the word that ``row_of`` packs.
 _WIDTH = uint64(0xFFFFFF)
 
 
 class Alias(NamedTuple):
-    entries: Ints  # uint32, one for each cell.
+    # One uint32 for each cell of the table. The low bits hold the cell's alias, and the high bits
+    # hold the threshold that decides between the cell's own outcome and its alias.
+    entries: Ints
     mask: uint64  # Selects the low bits of an entry, which hold the alias.
 
     @classmethod
@@ -57,7 +59,7 @@ def row_of(indptr: Ints, i: int) -> uint64:
 
 @kernel
 def rows_of(indptr: Ints) -> Ints:
-    """Return the packed word of every row, followed by the word of an empty row (zero)."""
+    """Return every row's location as packed by ``row_of``, followed by 0 for an empty row."""
     rows = np.zeros(len(indptr), uint64)
     for i in range(len(indptr) - 1):
         rows[i] = row_of(indptr, i)

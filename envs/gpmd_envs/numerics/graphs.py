@@ -106,7 +106,11 @@ def strong_components(indptr: Ints, targets: Ints, large: int) -> tuple[Ints, In
 
 @kernel
 def transposed(indptr: Ints, targets: Ints, n: int) -> tuple[Ints, Ints]:
-    """For each of n targets, list the rows that lead to it. The result is in compressed rows."""
+    """Transpose the sparsity pattern of a CSR matrix that has n columns.
+
+    ``targets`` has the column indices. The result ``(firsts, rows)`` lists the rows that have an
+    entry in column j as ``rows[firsts[j] : firsts[j + 1]]``.
+    """
     firsts = np.zeros(n + 2, np.int64)
     rows = np.empty(indptr[-1], np.int64)
     for k in range(indptr[-1]):
@@ -125,9 +129,10 @@ def transposed(indptr: Ints, targets: Ints, n: int) -> tuple[Ints, Ints]:
 def labelled(firsts: Ints, indptr: Ints, targets: Ints, kept: Bools) -> tuple[Ints, Bools]:
     """Label the strongly connected components of the graph that has only the ``kept`` rows.
 
-    Node i owns the rows from ``firsts[i]`` up to ``firsts[i + 1]``. Returns each node's component
-    label, and a flag for each row that says whether the row is kept and may leave its node's
-    component.
+    A row of the CSR matrix ``(indptr, targets)`` lists the nodes that one action may lead to. The
+    actions of node i are the rows from ``firsts[i]`` up to ``firsts[i + 1]``. Returns each node's
+    component label, and a flag for each row that says whether the row is kept and may leave its
+    node's component.
     """
     n = len(firsts) - 1
     starts = np.zeros(n + 1, np.int64)

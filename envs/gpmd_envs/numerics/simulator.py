@@ -21,8 +21,8 @@ _NEVER = 2.0**-32  # An alias table would never draw an action whose probability
 # A merged alias table draws an action and its outcome at once (see ``SampledPolicy``). It may have
 # at most this many cells, so that it fits in the CPU's cache.
 _MERGED_CELLS = 1 << 19
-# Building a merged alias table pays off once it serves this many simulated steps for each of its
-# cells.
+# A merged alias table, which draws an action and its outcome at once, takes time to build. It is
+# built only if it will serve at least this many simulated steps for each of its cells.
 _STEPS_PER_CELL = 16
 _LINK = np.dtype([("row", uint64), ("reward", float)], align=True)
 _Links = NDArray[np.void]
@@ -48,8 +48,8 @@ class SampledPolicy(NamedTuple):
     # (S + 1,) The location of each state's row in the alias table, packed by ``row_of``. The last
     # row is empty, and stands for an ended episode.
     rows: Ints
-    # For each cell, the packed row to draw from next, and the reward minus the state's
-    # regularization penalty.
+    # For each cell of the alias table, the location (packed by ``row_of``) of the row to draw from
+    # next, and the reward minus the state's regularization penalty.
     links: _Links
     merged: bool
 
@@ -141,7 +141,11 @@ class TableSimulator:
         return mean, variance
 
     def _actions(self, policy: Floats) -> tuple[Ints, Floats, _Links]:
-        """Return the row pointers, probabilities and links of an alias table over actions."""
+        """Return the inputs of an alias table that draws an action in each state.
+
+        These are the offsets of the states' rows, each action's probability, and each action's
+        entry in ``SampledPolicy.links``, which points to the row that draws its outcome.
+        """
         model = self._model
         links = np.empty(policy.size, _LINK)
         links["row"] = rows_of(model.indptr)[:-1]
@@ -149,9 +153,11 @@ class TableSimulator:
         return np.arange(0, policy.size + 1, policy.shape[1]), policy.ravel(), links
 
     def _merged(self, policy: Floats, widths: Ints) -> tuple[Ints, Floats, _Links]:
-        """Return the row pointers, probabilities and links of a merged alias table.
+        """Return the inputs of an alias table that draws an action and its outcome at once.
 
-        The table has a cell for each of the ``widths[pair]`` outcomes of each state-action pair.
+        The table has a row for each state, and a cell for each of the ``widths[pair]`` outcomes of
+        each state-action pair. The result has the offsets of the rows, each cell's probability, and
+        each cell's entry in ``SampledPolicy.links``, which points to the next state's row.
         """
         model = self._model
         firsts = np.append(0, widths.cumsum())

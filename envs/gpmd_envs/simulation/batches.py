@@ -55,7 +55,9 @@ class Outcome(NamedTuple):
 class Simulation(ABC):
     """Steps batches of states. Its results depend on its arguments alone, in any process."""
 
-    actions: Any  # The ``Actions`` object that numbers the actions.
+    # The ``Actions`` object that converts between the environment's actions and the form that a
+    # learner stores, such as indices.
+    actions: Any
     # If true, a state's random numbers depend on its position in the batch. Two batches then share
     # common random numbers only between states at the same position.
     draws_by_position: ClassVar[bool] = False

@@ -25,11 +25,13 @@ FROM_BOTH_SIDES = "values that bound it from above and below in the known model"
 _STEPS = 1e10
 # The maximum number of discounted solves in one search for the values.
 _MOST_ROUNDS = 6
-# The maximum number of attempts to bring the gap within the tolerance, each with a smaller δ.
+# The optimal values are bounded by solving with δ subtracted from, and then added to, each step's
+# reward. This is the maximum number of attempts to bring the gap between the two bounds within the
+# tolerance. Each attempt uses a smaller δ.
 _ATTEMPTS = 5
 _FIRST_LENGTH = 1000  # The first guess at an episode's length in steps.
-# If the gap cannot be proven against all policies, it is proven against the policies whose episodes
-# last at most this many steps on average.
+# Sometimes no bound on the optimality gap can be proven against all policies. The gap is then
+# bounded only against the policies whose episodes last at most this many steps on average.
 _LONGEST = 1e6
 
 
@@ -51,8 +53,9 @@ def shortest_path(
         high, _ = _converged(problem, tau, low.v, delta, rounds=3)
         count = count + low.iterations + high.iterations
         v = low.v
-        # If the values with +δ, which are the upper bound, did not converge, some loop has a reward
-        # that is not negative.
+        # ``high`` was solved with δ added to each step's reward, to give an upper bound. If its
+        # values did not converge, a policy can collect δ forever in some loop, whose own reward is
+        # therefore zero or very nearly zero.
         level = high.residual.max() + high.choice.gap > 0.9 * delta
         gap = float(mdp.initial @ (high.v - low.v))
         if gap <= tol or level or delta <= _least(v):

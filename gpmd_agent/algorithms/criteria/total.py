@@ -47,8 +47,9 @@ class Total(Discounted):
         pairs = _zero_reward_pairs(problem, tau)
         if not (_has_nonlinear_penalty(problem, tau) and pairs.any()):
             return pairs
-        # With a nonlinear penalty, staying is free only where the least penalized policy has no
-        # penalty and all allowed actions stay in the zero-reward loop.
+        # Under a nonlinear regularizer, staying in a zero-reward loop may still incur a penalty.
+        # Staying costs nothing only in states where the least possible penalty is zero, and where
+        # all allowed actions stay in the loop.
         graph = Graph(problem.mdp.dynamics, oracle.lower, oracle.upper)
         closed = (pairs | ~graph.allowed).all(axis=1) & (
             np.abs(oracle.least_penalized().penalty) < 1e-12
@@ -87,7 +88,9 @@ class Total(Discounted):
         if zero_reward.any():
             found = graph.components(zero_reward)
             if found[1].any():
-                # If episodes must end, staying in a loop gets a negative reward on every lap.
+                # ``rest`` is the reward for staying in a zero-reward loop. It is zero, unless the
+                # model says that episodes must end. It is then negative and is charged on every
+                # pass around the loop, so that an optimal policy leaves the loop.
                 rest = np.full(mdp.n_states, -(np.abs(problem.rewards).max() or 1.0) * mdp.must_end)
                 linear = _with_linear_penalty_in_rewards(problem, tau)
                 quotient = Quotient(linear, *found, rest, mdp.must_end)
@@ -158,7 +161,10 @@ def _with_linear_penalty_in_rewards(problem: ModelProblem, tau: float) -> ModelP
 
 
 def _zero_reward_pairs(problem: ModelProblem, tau: float) -> Bools:
-    """Return the state-action pairs with zero reward, in states that no barrier penalizes."""
+    """Return a mask of the state-action pairs whose reward, minus any linear penalty, is zero.
+
+    States with a log-barrier penalty on any action's probability are left out.
+    """
     pairs = (_with_linear_penalty_in_rewards(problem, tau).rewards == 0) & problem.mdp.playable
     for _, caps in problem.oracle.terms.barriers if tau else ():
         pairs = pairs & np.isinf(caps).all(axis=1, keepdims=True)

@@ -27,8 +27,10 @@ class LoggedSteps:
 
     state: Ints
     action: Ints
-    rewards: Floats  # (n, heads) The reward, and then each cost.
-    successor: Ints  # A state, ENDED or UNKNOWN.
+    rewards: Floats  # (n, 1 + budgets) The reward, and then each budget's cost.
+    # The next state's index. It is ENDED if the step terminates, and UNKNOWN if the log does not
+    # show the next state.
+    successor: Ints
     starts: Bools
     propensity: Floats | None
     # The number of steps at the start of each episode that a long-run average leaves out.
@@ -65,18 +67,25 @@ class LoggedSteps:
         return (self.successor == np.roll(self.state, -1)) & ~np.roll(self.starts, -1)
 
     def horizon(self, gamma: float) -> float:
-        """The expected discounted steps to come, if episodes end at the log's overall rate."""
+        """Return the effective horizon, which is the expected sum of γ^t over the future steps.
+
+        Every step is assumed to terminate with the same probability, which is the share of the
+        log's steps that terminate.
+        """
         going_on = gamma * (1 - np.mean(self.successor == ENDED))
         return float(1 / (1 - going_on) if going_on < 1 else self.time.max() + 1)
 
     def longest(self, gamma: float) -> float:
-        """The most discounted steps that an episode may have."""
+        """Return the largest sum of γ^t over its steps that an episode may have."""
         ends = (self.successor[np.roll(self.starts, -1)] == ENDED).all()
         steps = float(self.time.max() + 1) if ends or gamma == 1 else np.inf
         return min(steps, 1 / (1 - gamma)) if gamma < 1 else steps
 
     def tails(self, gamma: float) -> Floats:
-        """For each episode, the expected discounted steps after its last recorded step."""
+        """Return each episode's expected sum of γ^t over the steps after its last recorded step.
+
+        The sum is zero for an episode that terminated.
+        """
         last = np.roll(self.starts, -1)
         successor = self.successor[last]
         recorded = self.time[last] + (successor != UNKNOWN)
@@ -85,14 +94,19 @@ class LoggedSteps:
     def discounts(self, gamma: float) -> Floats:
         """Return each step's weight in the logging policy's discounted occupancy.
 
-        The weight is γ^t plus an equal share of the ``tails``, times the step's sampling weight.
+        A step at time t has the weight γ^t. Truncated episodes would have continued beyond the log,
+        so the weight of their unrecorded steps (``tails``) is spread equally over all logged steps.
+        The result is then multiplied by each step's sampling weight.
         """
         recorded = gamma**self.time * (self.successor != UNKNOWN)
         return (recorded + self.tails(gamma).sum() / len(self.time)) * self.weights
 
 
 class Sample(NamedTuple):
-    """Some steps of the log, by their ``rows`` in order, and the states where they begin or end."""
+    """A sample of the log's steps, with the distinct states in which those steps begin or end.
+
+    ``rows`` has the steps' row numbers in the log, in order.
+    """
 
     rows: Ints
     states: Ints
@@ -132,7 +146,10 @@ class LogSampler(Sampler):
         self.rng = np.random.default_rng(seed)
 
     def draw(self, rows: Ints, most: int) -> Ints:
-        """Draw about ``most`` of the ``rows`` in stretches, or all rows if there are too few."""
+        """Draw about ``most`` of the ``rows``, in blocks of ``_STRETCH`` consecutive rows.
+
+        If there are at most ``most`` rows, all of them are returned.
+        """
         if len(rows) <= most:
             return rows
         stretches = np.sort(self.rng.choice(len(rows) // _STRETCH, most // _STRETCH, replace=False))

@@ -17,30 +17,47 @@ import numpy as np
 
 from gpmd_envs.numerics.arrays import Floats
 
-EARLY_STEPS = 10  # The rewards of this many first steps of each episode are the "early rewards".
+# The "early rewards" are the rewards in this many steps at the start of each episode. They set the
+# threshold below which a reward counts as poor.
+EARLY_STEPS = 10
 _TAIL = 0.05  # A reward is poor if at most this share of the early rewards is lower.
-_RESTARTS = 0.2  # At the beginning of a run, a poor reward restarts a chain with this probability.
-_LASTING = 0.3  # The probability of a restart falls to zero over this share of a run.
+# At the beginning of training, a chain (one of the episodes that are simulated in parallel) is
+# restarted with this probability when it receives a poor reward.
+_RESTARTS = 0.2
+# The probability of restarting an episode after a poor reward falls to zero over this share of the
+# training run.
+_LASTING = 0.3
 
 
 class Leash(NamedTuple):
-    """Decides how often chains with poor rewards restart.
+    """Decides how often a chain restarts after a poor reward.
+
+    A chain is one of the episodes that are simulated in parallel. Restarting it keeps it near the
+    start states while the policy is still poor.
 
     Attributes:
-        least_reward: A reward below this one is poor. For a *short* leash it is infinite, so all
-            chains restart often at first. A policy for amounts needs a short leash, because the
-            policy improves by small steps and stays poor for a long time.
+        least_reward: A reward below this threshold is poor. A leash is called *short* if the
+            threshold is infinite, so that all chains restart often early in training. A policy that
+            outputs a vector of amounts (such as order quantities) needs a short leash, because it
+            improves by small steps and stays poor for a long time.
     """
 
     least_reward: float = -math.inf
 
     def with_rewards(self, early_rewards: Floats) -> "Leash":
-        """Set ``least_reward`` from these rewards, unless they are few or the leash is short."""
+        """Return a leash whose ``least_reward`` is the ``_TAIL`` quantile of ``early_rewards``.
+
+        The leash is returned unchanged if there are too few rewards to estimate that quantile, or
+        if ``least_reward`` is infinite, so that every reward counts as poor.
+        """
         if len(early_rewards) < 1 / _TAIL or self.least_reward == math.inf:
             return self
         return Leash(float(np.quantile(early_rewards, _TAIL)))
 
     def restart_rates(self, rewards: Floats, progress: float) -> Floats:
-        """Each chain's probability of a restart. ``progress`` is the share of the run so far."""
+        """Return the probability of restarting each parallel episode, given its latest reward.
+
+        ``progress`` is the share of the training run that has been completed.
+        """
         rate = _RESTARTS * max(1 - progress / _LASTING, 0.0) ** 2
         return np.where(rewards < self.least_reward, rate, 0.0)

@@ -32,9 +32,11 @@ from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.restarts import EnvCopy, PlayedRollout, RolloutPlan, RolloutStart
 from gpmd_envs.play.snapshots import Copier
 
-# The most copies of the environment that are kept in one state.
+# Rollouts start from saved copies of the environment. At most this many copies are kept for any one
+# state.
 _COPIES = 32
-# The most copies that are kept in total, beyond one for each state.
+# The maximum number of saved copies of the environment over all states, not counting the first copy
+# for each state.
 _ALL_COPIES = 20_000
 # The most steps in one call of ``Workers.map`` in this process. Ctrl-C or an error loses the steps
 # of the current call.
@@ -46,10 +48,12 @@ _HORIZON = 16
 _FEWEST = 48
 # The steps of a batch for model-based evaluation, as a share of the steps so far.
 _GROWTH = 0.05
-# In model-based evaluation, the share of the rollouts that start from a reset. They estimate the
-# start distribution, and redraw any state that the observations hide.
+# In model-based evaluation, the share of the rollouts that start from a reset, and not from a
+# visited state. These rollouts estimate the start distribution. If the observations show only part
+# of the environment's state, a reset also draws the hidden part anew.
 _FROM_RESETS = 0.15
-# The rollouts from a reset that come before each Monte-Carlo estimate.
+# The number of rollouts that are played from a reset before each Monte-Carlo estimate. They find
+# states in which the estimate's own rollouts can start.
 _RESETS = 20
 # The length of each rollout from a reset before a Monte-Carlo estimate.
 _RESET_STEPS = 50
@@ -59,7 +63,10 @@ Place = tuple[int, int | None]
 
 
 class RestartSampler(OnlineSampler, RolloutSampler):
-    """Rollouts start from the states that were visited before the batch began."""
+    """Plays batches of rollouts in an environment, starting from states that it has visited.
+
+    A batch can only start from the states that were visited before the batch began.
+    """
 
     default_timesteps = 200_000
     monte_carlo_timesteps = 1_000_000
@@ -76,8 +83,9 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         # (2, S) Two weights for drawing each state as a rollout's start: how much its error affects
         # the value, and how rarely it was visited.
         self.priorities = np.zeros((2, 0))
-        # The steps of ``check_copies`` that are not yet counted. They are counted once the step
-        # limit has room for them.
+        # The number of environment steps that ``check_copies`` took to test the copying of the
+        # environment, and that have not yet been added to the step counter. They are added as soon
+        # as that does not exceed the step limit.
         self._uncounted = 0
 
     @property
@@ -126,7 +134,9 @@ class RestartSampler(OnlineSampler, RolloutSampler):
             return counter.steps - before
         if counter.left < 1:
             raise StepLimitReached
-        return self.collect(iteration)  # The first rollouts only found the states to start from.
+        # No transition has been recorded yet. The first rollouts only discovered the start states,
+        # and stopped because there was no policy for them. So collect another batch.
+        return self.collect(iteration)
 
     def guide(self, guidance: Guidance) -> None:
         """Set the weights with which the next rollouts' start states are drawn.
@@ -146,7 +156,8 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         return {"rollouts": self._rollouts, "horizon": self._horizon}
 
     def starts(self, policy: Floats) -> tuple[Ints, Ints]:
-        # The very first rollouts may only find states, so they get a second round.
+        # The very first rollouts may stop without taking a step, because there is no policy yet for
+        # the states that they discover. So if no transition is recorded yet, two rounds are played.
         for _ in range(1 if len(self.counts.keys) else 2):
             self._play(policy, [(_AT_RESET, None)] * _RESETS, _RESET_STEPS, self.counter.steps)
         startable = self._startable()
@@ -167,7 +178,9 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         batch.steps = self.counter.steps - before
         penalty = tau * problem.oracle.penalty(problem.extended(choice.policy))
         returns = self._returns(played, penalty, v, [each.cut_short for each in played])
-        if shared:  # Unlike Q, V includes the penalty of its own state.
+        # With ``shared``, the rollouts estimate V and not Q. Unlike Q, V includes the
+        # regularization penalty of the start state, so that penalty is subtracted here.
+        if shared:
             returns -= penalty[starts].repeat(batch.rollouts)
         return self._summary(returns, batch.rollouts, places, played)
 
@@ -254,7 +267,11 @@ class RestartSampler(OnlineSampler, RolloutSampler):
         )
 
     def _rollout_starts(self, places: list[Place], stream: int) -> list[RolloutStart]:
-        """The k-th rollouts of a state's actions get the same copy, and common random numbers."""
+        """Return the starting point and the seeds of a rollout for each (state, first action).
+
+        For a given state, the k-th rollout of every action starts from the same copy of the
+        environment, and uses the same random numbers in its first step (common random numbers).
+        """
         keys = list(self.problem.rows)
         turns = Counter[Place]()
         starts = []

@@ -20,8 +20,9 @@ from gpmd_envs.models.model import table_simulator
 from gpmd_envs.numerics.arrays import Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
 
-# The most distinct outcomes that are resampled for ``likely_gap``. More would take minutes and
-# gigabytes.
+# The certificate's ``likely_gap``, an estimate of the optimality gap, is computed by resampling the
+# observed transitions. It is skipped if there are more distinct transitions than this, because it
+# would take minutes of time and gigabytes of memory.
 _MOST_RESAMPLED = 20_000_000
 # The most steps in one call of a kernel, which Ctrl-C cannot interrupt.
 _CALL_STEPS = 30_000_000
@@ -31,13 +32,17 @@ _GROWTH = 0.15  # The size of a batch for model-based evaluation, as a share of 
 # The share of a batch for model-based evaluation that is spread evenly over all state-action pairs,
 # because the certificate needs samples of every pair.
 _UNIFORM_SHARE = 0.6
-# The single steps that are drawn for each step spent on rollouts. The certificate is built on the
-# single steps.
+# Monte-Carlo evaluation draws both rollouts and one-step transitions from each state-action pair.
+# It draws this many one-step transitions for each step that it spends on rollouts. The certificate
+# (the proven bound on the optimality gap) is computed from the one-step transitions.
 _SINGLE_STEPS = 1.5
 
 
 class TableSampler(RolloutSampler):
-    """A generative model. It keeps a count for each outcome of the table."""
+    """A generative model, which draws transitions from a known tabular MDP.
+
+    It counts how often each outcome (each possible transition of a state-action pair) was drawn.
+    """
 
     problem: ModelProblem
     explores = False
@@ -55,7 +60,8 @@ class TableSampler(RolloutSampler):
         require_memory(8.0 * outcomes + 120.0 * self.mdp.rewards.size, "the rollout evaluator")
         self.simulator = table_simulator(self.mdp)
         self.pairs = np.flatnonzero(self.mdp.playable)
-        # A large model uses 32-bit counts, because none of its outcomes can be drawn 2³² times.
+        # To save memory, a model with over 2²² outcomes uses 32-bit counts. The draws are spread
+        # over so many outcomes that no single count is expected to reach 2³².
         self.counts: Ints = np.zeros(outcomes, np.uint32 if outcomes > 1 << 22 else np.int64)
         starts = np.count_nonzero(~self.mdp.terminal) if settings.shared else len(self.pairs)
         thorough = np.clip(2e4 * len(self.pairs) * horizon, 2e7, 1e9)
@@ -99,7 +105,11 @@ class TableSampler(RolloutSampler):
         return int(self.draws.sum())
 
     def guide(self, guidance: Guidance) -> None:
-        """Draw most where the behaviour policy goes and the estimates are uncertain."""
+        """Set how often each state-action pair is sampled in the next batch.
+
+        A pair gets more samples if the exploration policy visits it often, and if its estimate has
+        a large standard error.
+        """
         visits = guidance.model.occupancy(guidance.behaviour, self.problem.gamma)
         wanted = np.sqrt((visits * guidance.standard_error).ravel()[self.pairs]) + 1e-300
         shares = _UNIFORM_SHARE / len(wanted) + (1 - _UNIFORM_SHARE) * wanted / wanted.sum()
@@ -183,7 +193,8 @@ class TableSampler(RolloutSampler):
         )
         if outcomes.rewards is not None:
             return self.model().evidence(known)
-        # In this model the reward depends only on the state and the action.
+        # From here on, the model's reward depends only on the state and the action. So each pair's
+        # mean reward is exact, and its variance is zero.
         n = outcomes.total(self.counts).reshape(mdp.shape)
         rewards = n, mdp.rewards, np.zeros(mdp.shape)
         return Evidence(
@@ -215,10 +226,11 @@ class TableSampler(RolloutSampler):
 
 @kernel
 def _add_moments(moments: Floats, turn: int, returns: Floats) -> None:
-    """Add each return and its square to ``moments``, cycling through the starts from ``turn``.
+    """Add each return and its square to the running sums in the (2, starts) array ``moments``.
 
-    They are added one by one, so that rounding does not depend on how the rollouts were split into
-    calls.
+    Consecutive returns belong to consecutive starts (states or state-action pairs), beginning with
+    start number ``turn`` and wrapping around. The returns are added one by one, so that rounding
+    does not depend on how the rollouts were split into calls.
     """
     for value in returns:
         moments[0, turn] += value

@@ -17,8 +17,8 @@ from gpmd_envs.numerics.linear import average
 
 # Each state-action pair gets this many imaginary visits, whose outcome is better than any seen.
 _PSEUDO_COUNT = 0.5
-# The discount of the policy that seeks the steps which best reduce the variance of the cost
-# estimates.
+# The discount factor of the exploration policy that ``informative`` returns. That policy seeks the
+# state-action pairs whose samples most reduce the variance of the cost estimates.
 _INFORMATIVE_GAMMA = 0.98
 
 
@@ -50,7 +50,9 @@ def optimistic(
     )
     dynamics, rewards = model.with_pseudo_counts(_PSEUDO_COUNT, best + distant_reward)
     rewards += error
-    # The compiled oracle cannot call a user's regularizer, so its tangent is used instead.
+    # The compiled code that maximizes over the action probabilities cannot call a regularizer that
+    # the user wrote in Python. So that regularizer is replaced by its linear approximation, which
+    # is subtracted from the rewards.
     if tau and oracle.terms.custom:
         rewards -= tau * _tangent(oracle)
     optimistic_v = np.full(len(rewards) + 1, best)
@@ -68,12 +70,15 @@ def optimistic(
 def informative(
     model: EmpiricalModel, problem: TabularProblem, influence: Any, last: Floats, passes: int
 ) -> tuple[Floats, Floats]:
-    """The policy that lowers the variance of the budgets' costs fastest, and its values.
+    """Return the policy that lowers the variance of the cost estimates fastest, and its values.
 
-    The variance is Σ influence²/n, where n is each state-action pair's number of samples. One more
-    sample of a pair lowers it by about influence²/n², so that is the pair's reward here. The mean
-    of this reward over all steps so far is subtracted, because an episode that ends is followed by
-    another episode.
+    The (S, A) ``influence`` says how strongly each state-action pair's sampling noise affects the
+    estimated cost of the budgets. With n samples of each pair, the variance of that estimate is Σ
+    influence²/n. One more sample of a pair lowers the variance by about influence²/n², so that is
+    the pair's reward here.
+
+    The mean of this reward over all steps so far is subtracted from it. Otherwise the policy would
+    avoid ending an episode, although sampling simply continues in the next episode.
     """
     gains = (padded(influence, len(model.n)) / model.divisor) ** 2
     gains = gains / max(np.vdot(model.n, gains) / model.n.sum(), 1e-300)
@@ -104,7 +109,11 @@ def _iterate_values(
     passes: int,
     v: Floats,
 ) -> Floats:
-    """Value iteration under the rules. Gauss-Seidel updates propagate optimistic values faster."""
+    """Run regularized value iteration under the hard rules, updating ``v`` in place. Return Q.
+
+    Each state's update uses the newest values of the other states (Gauss-Seidel), which propagates
+    the optimistic values faster than updating all states at once.
+    """
     indptr, targets, probabilities, _ = dynamics
     states, actions = rewards.shape
     q = np.empty(rewards.shape)

@@ -14,19 +14,23 @@ from gpmd_envs.numerics.linear import average
 
 # In the variance between actions, a state-action pair is weighted by its visits, up to this number.
 _MOST_WEIGHT = 10
-_MOST_VISITS = 300  # The cap on k, the number of visits that a state's mean counts as.
+# Shrinkage counts a state's mean as k extra visits of each of its actions. This is the cap on k.
+_MOST_VISITS = 300
 # In the estimate of a state-action pair's variance, its state's pooled variance counts as this many
 # samples.
 _VARIANCE_PRIOR = 20
-# k is multiplied by this factor. Actions that look alike are sampled more, which makes the variance
-# between actions look smaller than it is.
+# Shrinkage counts a state's mean as k extra visits of each of its actions, and k is multiplied by
+# this factor. The factor is below 1 because actions with similar values are sampled more often.
+# That makes the variance between actions look smaller than it is, and so makes k too large.
 _DAMPING = 0.8
 
 
 class Shrinkage(NamedTuple):
     own: Floats  # (S, A) The weight of a state-action pair's own samples.
     blend: Floats  # (S, A) The weight of each pair in its state's mean.
-    visits: Floats  # (S, A) A pair's own visits, plus the k that its state's mean counts as.
+    # (S, A) A pair's effective number of visits: its own visits, plus the extra visits that
+    # shrinkage towards its state's mean is worth.
+    visits: Floats
     noise: Floats  # (S, A) The variance of one sample.
 
     @classmethod
@@ -60,7 +64,11 @@ class Shrinkage(NamedTuple):
         return self.own * means + (1 - self.own) * average(self.blend, means)[:, None]
 
     def of_policy(self, policy: Floats) -> Floats:
-        """The policy whose unshrunk outcomes equal the shrunk outcomes of ``policy``."""
+        """Return action probabilities that apply the shrinkage to ``policy``, not to the data.
+
+        Averaging the raw estimates of a state's actions under the result gives the same value as
+        averaging the shrunk estimates under ``policy``.
+        """
         return policy * self.own + average(policy, 1 - self.own)[:, None] * self.blend
 
 

@@ -21,7 +21,8 @@ Into = tuple[Ints, Ints]
 def keep_closed(block: Block, into: Into, kept: Bools) -> bool:
     """Remove from ``kept`` every option that may lead to a node without a kept option.
 
-    The removal repeats until nothing changes. Returns whether any option remains.
+    A node is a state or a merged set of states, and its options are its state-action pairs. The
+    removal repeats until nothing changes. Returns whether any option remains.
     """
     n = len(block.firsts) - 1
     starts, sources = into
@@ -50,9 +51,11 @@ def keep_closed(block: Block, into: Into, kept: Bools) -> bool:
 
 @kernel
 def maximal_end_components(block: Block, into: Into, kept: Bools) -> Ints:
-    """Return each node's component label, or an empty array if there is no end component.
+    """Label each node with its maximal end component, or return an empty array if there is none.
 
-    ``kept`` is narrowed in place to the options that stay within their component.
+    An end component is a strongly connected set of nodes that some policy never leaves. ``kept``
+    flags the options (state-action pairs) that may be used. It is narrowed in place to the options
+    that stay within their component.
     """
     while keep_closed(block, into, kept):
         labels, leaves = labelled(block.firsts, block.indptr, block.targets, kept)
@@ -67,9 +70,12 @@ def maximal_end_components(block: Block, into: Into, kept: Bools) -> Ints:
 def head_for(block: Block, into: Into, usable: Bools, reached: Bools, choice: Ints) -> bool:
     """Update ``choice`` with ``usable`` options, so that every node leads to a ``reached`` node.
 
-    A node keeps its current choice if that choice can lead to a reached node. Otherwise the node
-    considers the options that may come a step nearer, and takes the option with the least expected
-    distance. Returns whether every node can reach the ``reached`` nodes.
+    A node is a state or a merged set of states, and its options are its state-action pairs.
+    ``choice`` has each node's chosen option, and ``reached`` flags the target nodes.
+
+    A node keeps its current choice if that choice can lead to a target. Otherwise the node
+    considers the options that may come a step nearer to a target, and takes the option with the
+    least expected distance. Returns whether every node can reach the targets.
     """
     n = len(reached)
     starts, sources = into

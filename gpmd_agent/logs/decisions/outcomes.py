@@ -50,11 +50,15 @@ class OutcomeModel(NamedTuple):
     a row for each place, which is the group of logged rows with the same fold and state.
     """
 
-    q: Floats  # (places, A) The level plus the action's effect, from the other folds' models.
+    # (places, A) The predicted outcome, which is the state's mean outcome plus the action's effect.
+    # Each fold's predictions come from models that were fitted on the other folds.
+    q: Floats
     level: CrossFit
     departures: list[tuple[str, CrossFit]]  # The action effects, as fitted by each named learner.
     residuals: Floats  # (places, A) The regression targets of the action effects.
-    weights: Floats  # (places, A)
+    # (places, A) The regression weights: the total weight of the logged rows with each fold, state
+    # and action.
+    weights: Floats
 
 
 class Decisions:
@@ -151,7 +155,7 @@ class Decisions:
 
     @cached_property
     def weights(self) -> Floats:
-        """(places,) The total sampling weight of the rows of each state in each fold."""
+        """The total sampling weight of the rows in each place (each pair of a fold and a state)."""
         return np.bincount(self.own, self.steps.weights).astype(float)
 
     @cached_property
@@ -161,17 +165,22 @@ class Decisions:
 
     @cached_property
     def scores(self) -> Floats:
-        """(places, 1 + budgets, A) Each action's doubly robust score, for the reward and each cost.
+        """Each action's doubly robust score, for the reward and each cost.
 
-        The score Γ is averaged over the rows of each state in each fold. An action that the
-        behaviour hardly ever takes gets only the outcome model's prediction μ.
+        The shape is (places, 1 + budgets, A), where a place is a pair of a fold and a state. The
+        score is averaged over the log's rows in each place. An action that the logging policy
+        hardly ever takes gets only the outcome model's prediction, with no importance-weighted
+        correction.
         """
         shares = self.steps.weights / self.chances / np.maximum(self.weights, 1e-300)[self.own]
         corrections = np.stack([self.by_pair(shares * each) for each in self.errors.T], axis=1)
         return self.held_out.q + corrections * self.held_out.supported[:, None]
 
     def by_pair(self, values: Floats) -> Floats:
-        """(places, A) Sum ``values`` over the log's rows with the same fold, state and action."""
+        """Sum ``values`` over the log's rows with the same fold, state and action.
+
+        The result has a row for each pair of a fold and a state, and a column for each action.
+        """
         shape = len(self.design.states), self.design.n_actions
         pairs = self.own * shape[1] + self.log.action
         return np.bincount(pairs, values, shape[0] * shape[1]).astype(float).reshape(shape)
@@ -202,7 +211,8 @@ class Decisions:
         residuals = np.where(weights > 0, sums / np.maximum(weights, 1e-300) - q, 0.0)
         departures = each_fitted(design, self.learners, residuals, weights)
         q = q + design.held_out(stacked(design, departures, residuals, weights).members)
-        # With only one state, an action's mean cannot overfit, so all folds are used.
+        # If the log has only one state, the model is just each action's mean outcome. That cannot
+        # overfit, so it is computed from all folds, without cross-fitting.
         if np.count_nonzero(self.visits) == 1:
             taken = weights.any(axis=0)
             q[:, taken] = sums.sum(axis=0)[taken] / weights.sum(axis=0)[taken]
@@ -233,10 +243,11 @@ class Decisions:
 
     @cached_property
     def _precisions(self) -> Floats:
-        """(places, A) The inverse variance of each regression target in ``advantages``.
+        """The inverse variance of each regression target in ``advantages``.
 
-        A target is a doubly robust score minus its mean over the actions. The result is correct
-        only up to a constant factor.
+        A target is a doubly robust score minus its mean over the actions. The result has a row for
+        each pair of a fold and a state, and a column for each action. It is correct only up to a
+        constant factor.
         """
         actions = self.design.n_actions
         inverses = 1 / np.maximum(self.behaviour.held_out, self.threshold)

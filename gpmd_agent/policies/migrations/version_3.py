@@ -42,9 +42,10 @@ def _constraints(content: State) -> State:
 def _estimator(content: State) -> State:
     """Return the entries that replace the agent's estimator, if it needs converting.
 
-    In version 3, rollouts stored a tuple of measurements, of which only the first two are still
-    used. A network's snapshots were held by its sampler, and the step count determined which
-    snapshot the user got as the policy.
+    In version 3, the rollout estimator stored its measurements as a tuple. Its first two items
+    become a dict, and the others are dropped. The network estimator's snapshots (the saved weights
+    of earlier iterations) were stored with the sampler, and are moved to the estimator. The step
+    count determined which snapshot the user got as the policy, so it is kept as ``clock``.
     """
     if "measured" in content["estimator"]:
         actions, completion, *_ = content["estimator"]["measured"]
@@ -70,7 +71,9 @@ def _typed_fields(fields: State) -> State:
         "budgets": _budgets(setting.get("budgets", ())),
         "spaces": record("spaces", "labels") or None,
     }
-    if "gain" not in fields:  # Only a fit has a gain, so this is a solution.
+    # Only the result of ``fit`` has a gain over the logged behaviour. So these are the fields of a
+    # result of ``solve``, which needs nothing more.
+    if "gain" not in fields:
         return fields
     fields["_fingerprint"] = setting.get("log")
     fields["_reading"] = setting.get("reading")

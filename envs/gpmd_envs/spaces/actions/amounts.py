@@ -26,9 +26,10 @@ _NO_MEMORY = (
 class Amounts(QuantityActions):
     """Amounts that a deterministic policy outputs directly as a vector, without sampling.
 
-    The action's number (the form that a learner stores) and the policy's output are both the vector
-    of the d amounts. This class is used directly for a plain ``Quantities``, and ``AmountsInParts``
-    for a ``Dict`` or ``Tuple``.
+    Other kinds of action are stored by a learner as an index, which is called the action's number.
+    Here the action's number and the policy's output are both the vector of the d amounts. This
+    class is used directly for a plain ``Quantities``, and ``AmountsInParts`` for a ``Dict`` or
+    ``Tuple``.
     """
 
     def __init__(self, space: gym.Space, like: gym.Space | None = None) -> None:
@@ -40,7 +41,11 @@ class Amounts(QuantityActions):
         return len(self.low)
 
     def __getitem__(self, number: Any) -> Any:
-        """Return the label of a column (its position), or of an action (a tuple of amounts)."""
+        """Return the label of one amount, or of a whole action.
+
+        For an integer, the label is that position in the action's vector. For a vector of amounts,
+        the label is the vector as a tuple.
+        """
         return tuple(number.tolist()) if np.ndim(number) else range(len(self))[number]
 
     def with_rows(self, rows: int) -> "Amounts":
