@@ -77,6 +77,16 @@ class ScaleTracker:
         return np.clip((1 - spiky) / _SMOOTH, 0.1**0.5, 1.0) ** 2
 
     @property
+    def reliance(self) -> int:
+        """How much the slopes rely on the value network: 1 if they are smooth, and at most 3.
+
+        The rollouts are shortened by this factor, since their later steps count for little. The
+        value network is trained harder instead, with this many passes over an iteration's states,
+        in minibatches that are smaller by the same factor.
+        """
+        return round(float(self.smoothness.min()) ** -0.5)
+
+    @property
     def spacing(self) -> Floats:
         """(d,) The step of the finite differences in each column of the action."""
         widening = self.smoothness[: len(self.units)] ** -0.75

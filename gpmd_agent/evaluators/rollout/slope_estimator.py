@@ -7,13 +7,15 @@ needs (as in policy dual averaging; Ju and Lan, 2022). A network of values compl
 Near a cliff, such as ruin, a small change of an amount makes no difference to almost all rollouts,
 and a huge difference to a few. The noise of those few drowns every smooth effect. The network of
 values averages over the cliff, so where the run measures such rare spikes, the slopes rely on that
-network after one step, and the changes are made larger.
+network after one step. The changes are then made larger, the rollouts shorter, and the network is
+trained harder.
 """
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -42,7 +44,7 @@ from gpmd_agent.qfunctions.amount_networks import AmountNetworks, constant_netwo
 from gpmd_agent.qfunctions.amounts import AmountQ, Slopes
 from gpmd_agent.qfunctions.switches import ON
 from gpmd_agent.runs.step_counter import StepLimitReached, uninterrupted
-from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
+from gpmd_envs.numerics.arrays import Array, Floats, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.simulation.batches import StateBatch
 
@@ -55,7 +57,7 @@ _STATES = 32, 1024
 _WALK = 3
 # The most steps of each chain in the first walk, which should see a whole day or week.
 _FIRST_WALK = 200
-# The number of minibatches that an iteration's states are split into.
+# The number of minibatches that an iteration's states are split into, if the slopes are smooth.
 _GRADIENT_STEPS = 4
 # The number of minibatches in an iteration that imitates a baseline.
 _IMITATING_STEPS = 40
@@ -69,8 +71,8 @@ _LEAST_VALUE_RATE = 0.2
 _DECAY = 1.5
 # The share of the learning rate that is left at the end.
 _LEAST_RATE = 0.01
-# The steps of a rollout. Longer rollouts add more noise than they remove of the value network's
-# bias.
+# The steps of a rollout, if the slopes are smooth. Longer rollouts add more noise than they remove
+# of the value network's bias.
 _LENGTH = 8
 _STARTS = 128  # The most start states over which the history's value is averaged.
 
@@ -178,7 +180,8 @@ class SlopeEstimator(Estimator):
     @property
     def _length(self) -> int:
         """The steps of a rollout."""
-        return self.rollout.horizon or min(_LENGTH, math.ceil(self.problem.planning_horizon))
+        length = min(_LENGTH / self.scales.reliance, self.problem.planning_horizon)
+        return self.rollout.horizon or math.ceil(length)
 
     @property
     def _steps_for_a_state(self) -> int:
@@ -317,7 +320,10 @@ class SlopeEstimator(Estimator):
         # in most states would break the common random numbers in the others.
         every = np.ones(lines.tried.shape, bool)
         reports = self.sampler.roll_out(policy, 0.0, states, lines.actions, every, 1, lengths)
-        parts: list[Ints] = np.array_split(rng.permutation(len(states)), _GRADIENT_STEPS)
+        passes = [
+            np.array_split(rng.permutation(len(states)), _GRADIENT_STEPS * scales.reliance)
+            for _ in range(scales.reliance)
+        ]
         full_rate = self.settings.learning_rate
         with uninterrupted():
             scales.add_states(batch.inputs, lines.actions[:, 0])
@@ -329,14 +335,12 @@ class SlopeEstimator(Estimator):
             by_head = bootstrapped + scales.smoothness * correction
             ascent = by_head[:, 0] - multipliers @ by_head[:, 1:]
             scales.add_slopes(ascent, by_head[:, 1:], varied)
-            self.values.train(
-                reports[0], q, parts, scales, max(rate, _LEAST_VALUE_RATE) * full_rate
-            )
+            value_rate = max(rate, _LEAST_VALUE_RATE) * full_rate
+            self.values.train(reports[0], q, list(chain(*passes)), scales, value_rate)
             scales.running.iterations += 1
             self.updates += 1
-        slopes = Slopes(
-            batch.inputs, lines.points, ascent, multipliers, scales.of_xi(), parts, rate * full_rate
-        )
+        training = scales.of_xi(), passes[0], rate * full_rate
+        slopes = Slopes(batch.inputs, lines.points, ascent, multipliers, *training)
         return _in_both_passes(slopes, xi, lines.chosen)
 
 

@@ -57,6 +57,9 @@ class StateValues:
         differences are each weighted by their inverse variance. Each line has its own variance,
         since a change of one row's amount may be tiny compared with a change of a shared amount.
 
+        Near a cliff, the differences consist of rare spikes, and a large weight on them would drown
+        the level in noise. So at the lowest ``scales.smoothness``, they get the level's weight.
+
         Args:
             first: The rollouts after their first step.
             q: (n, lines, heads) The ``completed`` returns of the whole rollouts.
@@ -81,6 +84,7 @@ class StateValues:
         normalization = self.model.normalization
         rows = self._problem.row_inputs
         most_weight = _MOST_WEIGHT * (1 if rows is None else len(rows) ** 2)
+        most_weight *= scales.smoothness.min() ** 3
         known = scales.running.means.get("errors", np.zeros(()))
         squares = []
 
