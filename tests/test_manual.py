@@ -13,13 +13,14 @@ from gpmd_agent.cli.app import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW_PAGES = {"index.md", "simulators.md", "trees.md", "tuning.md"}
 EXAMPLE = re.compile(r"```(python|console)\n(.*?)```", re.DOTALL)
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "tuning.md"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
         for page in PAGES
         if EXAMPLE.search(page.read_text())
     ],
@@ -49,6 +50,7 @@ def test_a_textbook_example_finds_the_answer_that_it_asserts(name):
     assert runpy.run_path(str(ROOT / "examples" / f"{name}.py"))["solution"].certificate.gap < 1e-7
 
 
+@pytest.mark.slow
 def test_the_depots_example_keeps_its_fill_rate():
     rule, learned = runpy.run_path(str(ROOT / "examples" / "depot.py"))["main"](2e6)
     assert max(rule.costs[0], learned.costs[0]) < 0.52 and learned.value > rule.value
@@ -68,5 +70,6 @@ def test_the_simpy_example_beats_admitting_all():
     assert runpy.run_path(str(ROOT / "examples" / "simpy_ward.py"))["main"](8000) > 3
 
 
+@pytest.mark.slow
 def test_the_simulators_example_beats_its_heuristic():
     assert runpy.run_path(str(ROOT / "examples" / "perishables.py"))["low"] > 0.3

@@ -41,6 +41,7 @@ def closed_form(early, late, how, timed):
     return early * (1 - GAMMA**5) / (1 - GAMMA) + late * GAMMA**5 / (1 - GAMMA ** (1 + timed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("objective", "per", "timed"),
     [
