@@ -29,10 +29,6 @@ STEPS: dict[str, dict[str, float]] = {
 TARGETS = {"CartPole-v1": 500, "MountainCar-v0": -100, "Pendulum-v1": -150}
 
 
-def _uniform(rows: Any, count: int, rng: np.random.Generator) -> Any:
-    return rng.choice(len(rows), count, replace=False)
-
-
 def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any) -> Any:
     return targets
 
@@ -40,8 +36,6 @@ def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any)
 # A name in the code with the value that switches the case off, or else a setting of ``Network``.
 SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
     "rollout": {
-        "rare states": (f"{_SAMPLER}._favouring_rare", _uniform),
-        "exploring walks": (f"{_ROLLOUT}.walking._EXPLORATION", 0),
         "leash": (f"{_ROLLOUT}.leash._RESTARTS", 0),
         "stopping when met": (
             f"{_SAMPLER}.SimulationSampler.stops_when_met",
