@@ -1,8 +1,9 @@
 """How close do the default settings come to the best known results?
 
 `published` has problems from the literature, and a blood bank that is learned by copies. `queues`
-has two queueing networks, and `fleets` has problems whose actions are amounts. A gap is the share
-by which a score is worse than the best known score.
+has two queueing networks. `fleets` has problems whose actions are amounts, and `pension` has amounts
+under a budget on a rare event. A gap is the share by which a score is worse than the best known
+score.
 """
 
 import time
@@ -70,8 +71,8 @@ SUITES = {
         "shops-50": Task(partial(Shops, 50), 3e6),
         "shops-500": Task(partial(Shops, 500), 1.5e6, is_costly=True),
         "chargers": Task(Chargers, 4e6),
-        "drawdown": Task(Drawdown),
     },
+    "pension": {"drawdown": Task(Drawdown)},
 }
 TASKS = {name: task for suite in SUITES.values() for name, task in suite.items()}
 QUICK_TASK, QUICK_STEPS = "trucks", 2e4

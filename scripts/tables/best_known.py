@@ -109,6 +109,7 @@ SCOREBOARD = {
         ["task"],
         {"Problem": "{task}", **FIGURES, "Also: median, worst": further_figures},
         labels=FLEETS,
+        others={"pension": "scoreboard"},
     ),
     "blood_bank": Table(
         "published",

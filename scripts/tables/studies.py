@@ -57,6 +57,7 @@ STUDIES = {
     "published": Study("benchmarks.scoreboard --tasks published", ["scoreboard"]),
     "queues": Study("benchmarks.scoreboard --tasks queues", ["scoreboard"]),
     "fleets": Study("benchmarks.scoreboard --tasks fleets", ["scoreboard"]),
+    "pension": Study("benchmarks.scoreboard --tasks pension", ["scoreboard"]),
     "lander": Study("comparisons.lander_budget --seeds 3", ["lander_budget"]),
     "lander_gpmd": Study("comparisons.lander_budget --methods GPMD --seeds 5", ["lander_budget"]),
     "budget_safety": Study("benchmarks.budget_safety", ["under_a_limit", "from_a_rule"]),
