@@ -1,9 +1,9 @@
 """How close do the default settings come to the best known results?
 
 `published` has problems from the literature, and a blood bank that is learned by copies. `queues`
-has two queueing networks. `fleets` has problems whose actions are amounts, and `pension` has amounts
-under a budget on a rare event. A gap is the share by which a score is worse than the best known
-score.
+has two queueing networks. `fleets` has problems whose actions are amounts, and `pension` has
+amounts under a budget on a rare event. A gap is the share by which a score is worse than the best
+known score.
 """
 
 import time
