@@ -22,19 +22,26 @@ from gpmd_agent.qfunctions.amounts import AmountQ, Slopes
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 
-# A ξ that is one unit outside the limits is pulled back with this many times the mean size
-# of its state's slopes.
+# If the network's output ξ lies outside the action's limits, a term in the gradient pulls it back.
+# At a distance of one typical size of the amount, this pull is this many times the mean absolute
+# slope of Q in that state.
 _PULL = 1.5
-# Where the slopes are zero, the pull is as strong as for this share of a typical slope.
+# The pull of ξ back towards the action's limits is proportional to the size of Q's slopes. This
+# share of a typical slope is added to that size, so that there is a pull even where Q is flat.
 _LEAST_SLOPE = 0.03
-# If a Lagrange multiplier changes after training, the slopes change too. A change the size of a
-# typical slope moves the amounts by this many units.
+# If a Lagrange multiplier changes after training, the slopes of the Lagrangian Q change too, and
+# the policy's amounts are shifted to match. A change the size of a typical slope shifts an amount
+# by this share of its typical size.
 _RESPONSE = 0.1
 
 
 @dataclass(frozen=True)
 class GradientDual(Dual):
-    """``q`` is ξ itself. Amounts have no penalty, so τ is 0 and the precision is not used."""
+    """The dual variable ξ for actions that are amounts, such as order quantities.
+
+    The field ``q`` holds the network ξ itself, and not an estimate of Q. A policy over amounts has
+    no regularizing penalty, so τ is 0, and the precision of the policy update is not used.
+    """
 
     q: AmountQ
     optimizer: Adam = field(default_factory=Adam)
@@ -88,10 +95,14 @@ class GradientDual(Dual):
 def _gradient(slopes: Slopes, rows: Ints, xi: Floats) -> Floats:
     """Return the gradient, with respect to the normalized ξ, of a loss that follows Q's slopes.
 
-    A pull towards the measured points keeps ξ from drifting so far outside the limits that it
-    could not return. The pull is proportional to the size of each state's slope. A pull of one
-    strength would overwhelm the slopes wherever they are small, such as far from a cliff. For a
-    baseline, the pull is the whole loss.
+    The slopes were measured at ``slopes.points``, which lie within the action's limits. The
+    gradient has a term that pulls ξ towards those points, so that ξ cannot drift so far outside the
+    limits that it could not return. The pull is proportional to the size of each state's slope. A
+    pull of the same strength in all states would overwhelm the slopes wherever they are small, such
+    as far from any sharp drop in the return.
+
+    While the policy imitates a baseline, the points are the baseline's actions, and the pull is the
+    whole loss.
     """
     scales = slopes.scales
     outside = np.nan_to_num(xi - slopes.points[rows])

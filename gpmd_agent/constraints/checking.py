@@ -27,14 +27,16 @@ from gpmd_envs.numerics.arrays import Bools, Floats
 
 # The steps of the search are shared among this many rounds.
 _ROUNDS = 16
-# The spacing of the grid of levels: neighbouring multipliers differ by about this share.
+# The spacing of the search's grid, on a roughly logarithmic scale of the multipliers. Neighbouring
+# multipliers on the grid differ by about this share.
 _SPACING = 0.1
 # A safety margin below this share of the limit costs little reward. So a margin that is smaller
 # than this share is enlarged towards it, by a factor of at most 1.5.
 _CHEAP_MARGIN = 0.1
 # A safety margin is at most this share of its limit.
 _MOST_MARGIN = 0.5
-# The final level must keep its limit with this posterior probability.
+# With the multiplier that is finally chosen, a cost must be within its limit with this posterior
+# probability.
 _CONFIDENCE = 0.9
 
 # A function that plays a mixture of k policies. It takes their (k,) shares, their (k, budgets)
@@ -60,7 +62,8 @@ class Check:
         first: The multipliers to start from.
         smallest: For each budget, the size below which a multiplier hardly affects the policy. A
             multiplier is ``smallest * expm1(level)``.
-        highest: The highest level.
+        highest: The highest level that the search may choose. A level is a multiplier on the
+            roughly logarithmic scale of that formula.
     """
 
     def __init__(self, limits: Floats, first: Floats, smallest: Floats, highest: float) -> None:
@@ -88,8 +91,9 @@ class Check:
     def retreat(self, runs: Runs, confirming: float) -> Checked:
         """Choose higher multipliers, since ``runs`` show that the last choice breaks a limit.
 
-        If the new choice breaks a limit too, the user gets no policy. So a broken budget's level
-        rises at least to the median of the higher levels at which a round kept its limit.
+        If the new choice breaks a limit too, the user gets no policy, so the rise is generous. For
+        each broken budget, consider the rounds of the search that used a higher multiplier and kept
+        the limit. The new multiplier is at least their median, taken on the logarithmic scale.
         """
         least = self._level.copy()
         for i in np.flatnonzero(_costs(runs) > self.limits):
@@ -113,8 +117,9 @@ class Check:
     def _mixture(self) -> tuple[Floats, Floats]:
         """Return the mixture of grid points whose weighted mean is the current vector of levels.
 
-        The points are the k corners of the grid's simplex that contains the levels. The result is
-        their (k,) weights and their (k, budgets) multipliers.
+        A level is a Lagrange multiplier on a roughly logarithmic scale, and the grid is uniform on
+        that scale. The points are the k corners of the grid's simplex that contains the levels. The
+        result is their (k,) weights and their (k, budgets) multipliers.
         """
         floor, rest = np.divmod(self._level / _SPACING, 1.0)
         cuts = np.unique([0.0, *rest, 1.0])
@@ -124,8 +129,9 @@ class Check:
     def _next_level(self, confirming: float, confidence: float) -> Floats:
         """Return the levels at which each cost meets its target.
 
-        A level is raised if necessary, so that its limit holds with the posterior probability
-        ``confidence``.
+        A level is a Lagrange multiplier on a roughly logarithmic scale. A target is a limit minus
+        its safety margin. A level is raised if necessary, so that its limit holds with the
+        posterior probability ``confidence``.
         """
         levels = np.array([level for level, _ in self._rounds])
         costs = np.array([_costs(runs) for _, runs in self._rounds])
@@ -146,10 +152,11 @@ class Check:
         return np.clip(found, 0.0, self.highest)
 
     def _margins(self, errors: Floats) -> Floats:
-        """How far to aim below the limits, given the standard errors of the confirming runs.
+        """Return how far to aim below each limit.
 
-        With several limits, each margin is a little larger, because the confirming runs must show
-        all the limits to hold at once.
+        The chosen policy will be judged on fresh runs, and ``errors`` are the standard errors that
+        those runs' mean costs will have. With several limits, each margin is a little larger,
+        because those runs must show all the limits to hold at once.
         """
         sizes = np.abs(self.limits)
         usual = (AIMING_MARGIN + math.log(len(sizes))) * errors
@@ -163,7 +170,7 @@ def _costs(runs: Runs) -> Floats:
 def _deviations(rounds: list[Floats]) -> Floats:
     """The standard deviation of one run's costs, from the (runs, budgets) costs of some rounds.
 
-    Rounds are played at different levels, so the differences between rounds are not only noise. If
+    The rounds of the search use different multipliers, so their differences are not only noise. If
     some round has several runs, the result is the pooled standard deviation within rounds.
     Otherwise it is the smallest change from one round to the next.
     """

@@ -21,8 +21,9 @@ from gpmd_envs.numerics.arrays import Floats, State
 # If a cost exceeds its limit by 100%, the integral term takes at least this many steps to multiply
 # the Lagrange multiplier by e.
 _INTEGRAL_STEPS = 2500
-# In a long run, multiplying the Lagrange multiplier by e takes this share of the run's steps. The
-# multiplier then settles in the first half of the run, and the policy has time to adapt to it.
+# In a long training run, a cost that exceeds its limit by 100% takes this share of the run's steps
+# to multiply its Lagrange multiplier by e. The multiplier then settles in the first half of the
+# run, and the policy has time to adapt to it.
 _INTEGRAL_SHARE = 0.05
 # The maximum integral gain of a single measurement.
 _MOST_GAIN = 0.5
@@ -49,7 +50,8 @@ class Feedback(Constraints):
     """A PI controller on each multiplier's logarithm (after Stooke, Achiam and Abbeel, 2020).
 
     Attributes:
-        checked: The policy that the last check chose. The next iteration discards it.
+        checked: The mixture of policies that ``check`` chose after training, by searching for
+            multipliers that keep the budgets. Any further training iteration discards it.
     """
 
     saved = (
@@ -71,7 +73,8 @@ class Feedback(Constraints):
         self.length = 0.0
         self.measured_at = 0  # The step count at the last measurement.
         self.spacing = 0.0  # The typical number of steps between measurements.
-        self.reward_scale = 0.0  # Fixed once a reward has been seen.
+        # The typical size of a reward. It is set once, as soon as a nonzero size has been measured.
+        self.reward_scale = 0.0
         self.checked: Checked | None = None
         self._check: Check | None = None  # The search that produced ``checked``.
 
@@ -90,8 +93,9 @@ class Feedback(Constraints):
         return np.mean(self.recent, axis=0)
 
     def checking_steps(self, steps: float) -> int:
-        # The search gets as many steps as the confirming runs, since the noise of both matters
-        # equally.
+        # After training, ``check`` searches for the Lagrange multipliers that keep the budgets.
+        # Fresh runs, called confirming runs, then test whether the chosen policy does keep them.
+        # Both stages get the same number of steps, since noise in either matters equally.
         return confirming_steps(steps, budgets=True)
 
     def update(self, sampler: Sampler, tau: float, final: bool, cost_runs: Sequence[Runs]) -> None:
@@ -153,8 +157,8 @@ class Feedback(Constraints):
         # episodes, all runs have the same weight.
         usual = np.where(self._means, np.maximum(weights, 1e-300) * self.length / length, weights)
         costs = self.limits + (totals - self.limits * weights) / usual
-        # The infinite cost of an episode that did not end is uninformative, so it counts as the
-        # limit.
+        # A cost per episode is recorded as infinite if the episode did not end. That says nothing
+        # about the real cost, so the limit is used in its place.
         costs = np.where(np.isfinite(costs), costs, self.limits)
         self.recent = [*self.recent[1 - _RECENT :], costs]
         noise = np.sqrt(np.mean(np.diff(self.recent, axis=0, prepend=self.recent[:1]) ** 2, 0) / 2)
@@ -176,9 +180,10 @@ class Feedback(Constraints):
         self.cost_scale += (runs.cost_scale().mean(axis=0) - self.cost_scale) / len(self.recent)
 
     def _damp(self, rise: Floats) -> None:
-        """Halve the gains after a swing, and otherwise restore them as the multiplier moves.
+        """Halve the PI gains if a cost has swung from one side of its target to the other.
 
-        Restoring the gains lets a multiplier follow a policy that keeps changing.
+        Only an excess or shortfall beyond ``_SWING`` counts. Without such a swing, the gains grow
+        back as the multiplier moves, which lets it follow a policy that keeps changing.
         """
         side = np.where(np.abs(self.excess) > _SWING, np.sign(self.excess), self.side)
         change = np.where(side * self.side < 0, 0.5, np.exp(np.abs(rise) / 3))

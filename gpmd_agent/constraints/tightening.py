@@ -218,9 +218,9 @@ class Tightening:
 
 
 def lagrangian_offset(multipliers: Floats, costs: Floats, limits: Floats) -> float:
-    """Return the Lagrangian's constant term, Σ multiplier·limit.
+    """Return the Lagrangian's constant term, Σ multiplier·limit, with adjusted limits.
 
-    To allow for noise in the costs, each limit is first raised by half of the amount by which it
-    exceeds its cost.
+    If a cost is below its limit, the limit is raised by half of the difference, to allow for noise
+    in the cost. If a cost is above its limit, the cost is used in place of the limit.
     """
     return float(multipliers @ (costs + 1.5 * np.maximum(limits - costs, 0.0)))

@@ -16,12 +16,18 @@ from gpmd_envs.numerics.arrays import Floats
 
 # The number of rows that are sampled from the log.
 _ROWS = 3000
-# In a column of vectors, importance is measured for at most this many entries.
+# In a column of vectors, at most this many entries are tested for their effect on the difference
+# between the policy and the logged behaviour.
 _MOST_ENTRIES = 300
 
 
 class Departures(NamedTuple):
-    """The policy, the behaviour and each column's importance, on rows sampled from the log.
+    """How the fitted policy differs from the logged behaviour, on rows sampled from the log.
+
+    ``policy`` and ``behaviour`` are the action probabilities in those rows. A state column's
+    ``importance`` says how much the difference between the two depends on that column. It is the
+    mean change of that difference, in total variation, when the column's values are shuffled among
+    the rows.
 
     Each entry of a column of vectors counts as a separate column.
     """

@@ -92,11 +92,17 @@ class Counts:
     def stand_ins(self, shape: tuple[int, int]) -> Ints | None:
         """Map each state to the state that replaces it as a successor in the model.
 
-        If the observation includes the time step, some states only ever come last in a truncated
-        episode, so no step from them is observed. Valuing those states as bad would draw the policy
-        to the last states that do have data, and valuing them as good would push it away. So they
-        are replaced by the most frequent truncation state that has data. If there is no such state,
-        they end the episode (Pardo et al., 2018).
+        A *truncation state* is a state in which episodes are often truncated. If the observation
+        includes the time step, some truncation states never occur earlier in an episode. No step
+        from such a state is ever observed, so its value is unknown.
+
+        Any fixed guess of that value would bias the policy. With a low guess, the policy would
+        steer its episodes to end in the other truncation states, from which steps have been
+        observed. With a high guess, it would steer them to end in the states of unknown value.
+
+        So each state of unknown value is replaced by the most frequent truncation state from which
+        steps have been observed. If there is no such state, reaching a state of unknown value ends
+        the episode (Pardo et al., 2018).
 
         Returns:
             An array with an entry for each state and a final entry ``ENDED``, so that ``ENDED``

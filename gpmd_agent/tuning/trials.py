@@ -29,11 +29,12 @@ ActorFor = Callable[[Candidate], RuleActor]
 # The share of the steps for the confirming runs, which evaluate the chosen candidate after the
 # search, as a pair: (without budgets, with budgets).
 _CONFIRMING_SHARE = 0.1, 0.15
-# If a rule is over a budget after this share of the confirming steps, a safer rule replaces it.
+# The chosen candidate is first judged after this share of the steps for its final evaluation. If it
+# is then over a budget, a safer candidate replaces it.
 _BEFORE_RETREAT = 2 / 3
 # The share of the steps for a first trial, which shows how long the runs are.
 _PILOT_SHARE = 0.002
-# A search needs the steps of at least this many runs.
+# Tuning is refused if ``total_timesteps`` is too small for this many runs.
 _FEWEST_IN_ALL = 20
 # The length of a run is chosen from the steps that a candidate gets, after dividing those steps by
 # this number. That gives more and shorter runs, which a simulator steps faster.
@@ -51,7 +52,8 @@ _LARGEST_BATCH = 100_000
 # A batch may have more runs than would fit at full length, if runs tend to end early. The expected
 # steps of such a batch are at most this share of the steps left.
 _ROOM = 0.6
-# This share of a trial's steps may stay unused, because ever smaller batches are slow.
+# This share of a trial's steps may stay unused. Using them up would take a series of ever smaller
+# batches of runs, and small batches are slow.
 _UNUSED = 0.25
 # A run is never lengthened beyond the total number of steps divided by this number.
 _FEWEST_LONG_RUNS = 1000
@@ -84,7 +86,7 @@ class ModelTrials:
         return list(map(self._score, candidates))
 
     def notice(self, best: Score) -> None:
-        """Do nothing, since there are no runs to adapt."""
+        """Do nothing. ``PlayedTrials`` adapts its runs' length here, but a model needs no runs."""
 
     def confirmed(self, ranked: Sequence[Candidate]) -> tuple[Candidate, Evaluation]:
         """Return the first of the ``ranked`` candidates, with its exact evaluation."""
@@ -94,7 +96,8 @@ class ModelTrials:
     def _score(self, candidate: Candidate) -> Score:
         if candidate not in self._scores:
             actor = self.actor_for(candidate)
-            # The test for a rule that draws at random is slow, so only the first candidate gets it.
+            # Testing whether the rule chooses its actions at random takes many calls of the rule.
+            # So only the first candidate is tested, which the value None asks for.
             actor.draws_at_random = False if self._scores else None
             nothing = np.zeros(len(self.budgets))
             try:
@@ -273,8 +276,9 @@ class PlayedTrials:
         the steps left.
         """
         counter, blocks = self.counter, len(actors)
-        # A single candidate is played without blocks, so that errors describe the user's own
-        # arrays.
+        # Several candidates share one batch, with a block of rows for each. A single candidate is
+        # played directly, so that error messages describe the arrays of the user's own functions,
+        # and not a combined batch.
         actor = Population(actors) if blocks > 1 else actors[0]
         actor.enter(self.source.stage)
         arguments = self.source.env, actor.actions, self._pricing.observed

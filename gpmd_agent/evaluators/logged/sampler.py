@@ -110,7 +110,9 @@ class Sample(NamedTuple):
 
     rows: Ints
     states: Ints
-    batch: Batch  # The network inputs and the rules of ``states``.
+    # For each of ``states``, the network's inputs and the user's restrictions on the policy in that
+    # state, such as forbidden actions and bounds on the actions' probabilities.
+    batch: Batch
     own: Ints  # For each row, the index of its state in ``states``.
     next: Ints  # For each row, the index of its successor in ``states``, or −1 if it terminates.
     # For each row, the index of the episode's next step in ``rows``, or 0 if there is none.

@@ -141,8 +141,9 @@ class ExperienceSampler(Sampler):
     run that measures any other kind of cost may continue past that limit.
 
     Attributes:
-        uninformative: The number of steps in episodes that reached the time limit with the same
-            non-positive reward at every step. Such episodes failed to find a distant goal.
+        uninformative: The number of steps in episodes that had the same non-positive reward at
+            every step, and were truncated, whether by the time limit or for any other reason. Such
+            episodes failed to find a distant goal.
     """
 
     problem: FeatureProblem

@@ -11,10 +11,13 @@ _RATE = 0.02  # The least weight of the newest iteration in a running mean.
 # An amount's unit is its typical size under the current policy. The unit is at least this share of
 # the amount's initial size.
 _LEAST_UNIT = 0.005
-_SPACING = 0.05  # A rollout changes an amount by this share of the amount's unit.
+# The step of a finite difference, as a share of the typical size of the amount that is varied.
+_SPACING = 0.05
 # A slope counts as smooth if a change of the amount affects at least this share of the rollouts.
 _SMOOTH = 0.2
-_SCORE_UNIT = 0.5  # The unit of a switch's score, which lies between 0 and 1.
+# An amount with a fixed cost is switched on or off by a network output between 0 and 1. This is the
+# typical size that is assumed for such an output.
+_SCORE_UNIT = 0.5
 # An input counts as constant if its standard deviation is below this share of its mean's size.
 _CONSTANT = 1e-9
 
@@ -47,7 +50,7 @@ class ScaleTracker:
             has found that the useful amounts are far smaller.
         units: (d,) The present typical size of each column.
         std: (width,) The present standard deviation of each input. It is empty at first.
-        switches: The switches of the action.
+        switches: The on/off switches of the amounts that have a fixed cost.
         running: The means from which the scales are derived.
     """
 
@@ -68,10 +71,12 @@ class ScaleTracker:
 
     @property
     def smoothness(self) -> Floats:
-        """(outputs,) How far each slope can rely on whole rollouts, from 0.1 to 1.
+        """(outputs,) The weight of full-length rollouts in each slope of Q, from 0.1 to 1.
 
-        The smoothness is 1 if a change of the output affects the later steps of many rollouts. It
-        falls to 0.1 if only a few rollouts are affected, as happens near a cliff such as ruin.
+        The rest of the weight goes to an estimate that bootstraps from the value network after one
+        step. The smoothness is 1 if a change of the policy's output affects the later steps of many
+        rollouts. It falls to 0.1 if only a few rollouts are affected, as happens near a sharp drop
+        in the return, such as where a fund runs out of money.
         """
         spiky = self.running.means.get("spikiness", np.zeros(len(self._output_groups)))
         return np.clip((1 - spiky) / _SMOOTH, 0.1**0.5, 1.0) ** 2
@@ -117,7 +122,8 @@ class ScaleTracker:
         latest = means_by_kind(inputs.mean(axis=0, dtype=float), kinds)
         spread = np.sqrt(means_by_kind(np.mean((inputs - latest) ** 2, axis=0), kinds))
         coded = self._networks.problem.encoder.coded
-        latest[coded] = 0.0  # Codes stay unscaled, as in ``FeatureProblem.input_scales``.
+        # One-hot inputs are neither centred nor scaled, as in ``FeatureProblem.input_scales``.
+        latest[coded] = 0.0
         drift = latest - self.running.add("inputs", latest)
         if len(
             self.std
@@ -176,9 +182,10 @@ class ScaleTracker:
 
 
 def _mean(values: Floats, counted: Bools, kinds: Ints) -> Floats:
-    """Average ``values`` over the states, and over the outputs of each kind.
+    """Average the (n, outputs) ``values`` over the states, and over outputs with equal labels.
 
-    The divisor is the number of ``counted`` entries. The mean is NaN for a kind that has none.
+    ``kinds`` has a label for each output. Each label's sum is divided by the number of its entries
+    that the mask ``counted`` flags. The mean is NaN if the mask flags none of them.
     """
     counts = totals_by_kind(counted.sum(axis=0), kinds)
     return totals_by_kind(values.sum(axis=0), kinds) / np.where(counts > 0, counts, np.nan)

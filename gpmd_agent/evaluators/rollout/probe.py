@@ -25,13 +25,15 @@ _FEWEST_STATES = 14
 _MOST_STATES = 1000
 # The most actions that a probe tries in a state. If there are more, it favours the likeliest.
 _MOST_ACTIONS = 16
-# The fewest rollouts of an action that can show their noise.
+# The fewest rollouts of an action from which the variance of its return can be estimated.
 _FEWEST_ROLLOUTS = 2
-# The share of a probe's steps that goes to the walk that finds the states.
+# The share of a probe's steps that is spent on running the policy to find the rollouts' start
+# states.
 _WALKING = 0.08
-# The most steps of each chain in a probe's walk.
+# The most steps that each parallel episode takes while a probe collects its start states.
 _LONGEST_WALK = 24
-# A probe may leave this share of its steps unused, because ever smaller batches are slow.
+# A probe may leave this share of its steps unused. Using them up would take a series of ever
+# smaller batches of rollouts, and small batches are slow.
 _UNUSED = 0.2
 # How much of one iteration's noise stays in the network. The network's squared error is about this
 # many times the variance of the mean of all that iteration's rollouts of an action. The figure is
@@ -46,15 +48,15 @@ def least_steps(actions: float, length: int) -> float:
 
 
 class Probe:
-    """Measures a network's error by rollouts of several lengths.
+    """Measures a Q-network's error by rollouts of several lengths.
 
-    The constructor takes all the steps. They are not used for training.
+    All the rollouts are played in the constructor. They are not used for training.
 
     Args:
-        sampler: Takes the steps.
+        sampler: Finds the start states, and plays the rollouts.
         policy: The policy whose Q is measured.
         q: The network's estimate of the policy's Q.
-        tau: The weight of the penalty.
+        tau: The weight of the regularizer's penalty.
         lengths: The rollout lengths to measure at, in increasing order.
         steps: The most steps to take, which must be at least ``least_steps``.
         measured: The measurements of earlier probes and iterations.
@@ -128,7 +130,10 @@ class Probe:
         )
 
     def columns(self, horizon: float) -> dict[str, Any]:
-        """The history's columns. ``horizon`` is the expected discounted length of an episode."""
+        """Return the probe's entries for the training history.
+
+        ``horizon`` is the expected discounted length of an episode.
+        """
         residuals = self.residuals[-1]
         errors = errors_of(residuals, self.known)
         choice = self.policy.at(self.batch)

@@ -38,9 +38,10 @@ from gpmd_envs.simulation.simulator import FunctionSimulation, is_simulator
 _BATCHED_TIMESTEPS = 10_000_000
 # The default step limit in an environment that is stepped one state at a time.
 _TIMESTEPS = 200_000
-# In an ordinary environment, a walk is split into this many jobs. The number does not depend on the
-# number of workers, so the results do not either. In a ``Simulator``, a walk takes a small share of
-# the steps, and is quickest as one job.
+# A walk advances the parallel episodes that supply the rollouts' start states. In an environment
+# that is not a ``Simulator``, a walk is split into this many jobs for the worker processes. The
+# number does not depend on the number of workers, so the results do not either. In a ``Simulator``,
+# a walk takes a small share of the steps, and is quickest as one job.
 _WALKS = 2
 # The fewest jobs for an iteration's rollouts.
 _FEWEST_JOBS = 4
@@ -55,8 +56,9 @@ _FEWEST_ROOTS = 400
 # limits the pool's size, in states times network inputs.
 _MOST_FOUND = 2_000_000
 # The discounted state distribution corresponds to restarting an episode with probability 1 − γ at
-# each step. Chains restart at half that rate, and at most at this rate, because policies are
-# deployed for longer than their discount horizon.
+# each step. But policies are deployed for longer than their discount horizon. So the episodes that
+# supply the rollouts' start states restart with half that probability, or with this probability if
+# it is lower.
 _MOST_RESTARTS = 0.005
 # The number of start states of a ``Simulator`` over which the value in the training history is
 # averaged.
@@ -64,24 +66,30 @@ _BATCHED_STARTS = 2000
 # The number of start states over which the value in the training history is averaged in an ordinary
 # environment, where each start state needs a reset.
 _STARTS = 16
-# How often in a run the policy's own costs are measured, to steer the multipliers.
+# The number of times in a training run that the policy's costs are measured without exploration.
+# The measurements are used to adjust the Lagrange multipliers.
 _MEASUREMENTS = 50
 # The share of the steps that goes into measuring the policy's costs.
 _MEASURING = 0.05
 
 
 class SimulationSampler(Sampler):
-    """Finds states by walking parallel chains under the policy, and plays rollouts from them.
+    """Finds states by running parallel episodes under the policy, and plays rollouts from them.
+
+    The parallel episodes are called *chains*, and advancing them all by some steps is a *walk*.
 
     ``settings`` has the ``restart``, the ``jobs`` and the ``scheduler`` of ``Rollout``.
 
     Attributes:
-        exploring: Chooses the actions of the walks. For amounts, it adds noise to the policy's.
-        stops_when_met: See ``Brancher``.
+        exploring: Chooses the actions of the walks. If the actions are amounts, it adds noise to
+            the policy's actions.
+        stops_when_met: Whether the rollouts from one start state stop once they are all in the same
+            state. See ``Brancher``.
         progress: The share of the run's steps that has been taken, which the estimator sets.
         surveyed: A sample of the network's inputs in the last walk, if that walk started new
             chains.
-        effects: The ``Walked.effects`` of all the jobs of the last walk.
+        effects: The reward, the costs and the change of each input in the step from each state of
+            ``surveyed``.
         ending_rate: The share of the last walk's steps that terminated.
         hides_state: Whether a rollout's start state holds more than the policy observes.
         repeat_rate: The share of the last walk's visits that repeated an earlier state of that
@@ -104,8 +112,8 @@ class SimulationSampler(Sampler):
         super().__init__(problem, counter, seed)
         self.settings = settings
         self.workers = Workers(settings.jobs, settings.scheduler)
-        # The steps of ``check_copies`` that are not yet counted. They are counted once the step
-        # limit has room for them.
+        # The environment steps that ``check_copies`` has taken, and that have not yet been added to
+        # the step counter. They are added once the step limit has room for them.
         self.uncounted = 0
         self.costs = CostRecord(problem.objective)
         self._next_measurement = 0.0
@@ -150,11 +158,11 @@ class SimulationSampler(Sampler):
 
     @property
     def chains(self) -> int:
-        """The number of chains that are under way."""
+        """The number of parallel episodes that are under way."""
         return 0 if self._states is None else len(self._states)
 
     def restart_on_short_leash(self) -> None:
-        """Drop the current chains, and make all later chains restart often early in learning."""
+        """Drop the parallel episodes, and make later ones restart often early in training."""
         self._states = None
         self._leash = Leash(least_reward=math.inf)
 
@@ -225,8 +233,8 @@ class SimulationSampler(Sampler):
     def measure_costs(self, policy: OraclePolicy, total: float) -> list[Runs]:
         """Play runs without exploration to measure the policy's costs, if a measurement is due.
 
-        The walks' costs are not the policy's, because walks restart at random and may explore. The
-        measurements are spread over ``total`` steps.
+        The episodes that supply the rollouts' start states cannot measure those costs, because they
+        restart at random and may explore. The measurements are spread over ``total`` steps.
         """
         before = self.counter.steps
         if not self.costs.criteria or before < self._next_measurement:
@@ -250,7 +258,11 @@ class SimulationSampler(Sampler):
         rollouts: int,
         lengths: Sequence[int],
     ) -> list[Branched]:
-        """Rollouts after each of the (n, A) ``tried`` actions in ``states``, up to each length."""
+        """Play ``rollouts`` rollouts for each first action that the (n, A) mask ``tried`` flags.
+
+        The rollouts start in the n ``states``. The result has one entry for each of ``lengths``,
+        which describes the same rollouts after that many steps.
+        """
         total = int(tried.sum()) * rollouts
         roots = len(states) * rollouts
         fewest = _FEWEST_JOBS
@@ -278,9 +290,10 @@ class SimulationSampler(Sampler):
         return done
 
     def state(self) -> State:
-        """Return the state to save. Chains in copies of an environment are left out.
+        """Return the state to save.
 
-        The copies cannot be saved, so those chains start anew after loading.
+        If the parallel episodes run in copies of a Gymnasium environment, they are left out,
+        because the copies cannot be saved. Those episodes start anew after loading.
         """
         states = self._states
         copies = states is not None and getattr(states.envs, "dtype", None) == np.object_

@@ -49,15 +49,19 @@ from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.simulation.batches import StateBatch
 
 _NETWORK = Network(hidden=(64, 64), learning_rate=2e-3, batch_size=64)
-# The step limit is cut into this many iterations, as far as the bounds in _STATES allow.
+# The training steps are divided into this many iterations, unless an iteration would then have
+# fewer or more start states for its rollouts than _STATES allows.
 _ITERATIONS = 700
-# The fewest and the most states of an iteration.
+# The fewest and the most states from which an iteration starts rollouts.
 _STATES = 32, 1024
-# The steps that each chain walks in an iteration.
+# The start states of the rollouts come from a walk, which advances many parallel episodes, called
+# chains, under the policy. Each chain takes this many steps in an iteration.
 _WALK = 3
-# The most steps of each chain in the first walk, which should see a whole day or week.
+# The most steps of each parallel episode in the survey of states that precedes training. If the
+# problem has a daily or weekly cycle, the survey should cover a whole cycle.
 _FIRST_WALK = 200
-# The number of minibatches that an iteration's states are split into, if the slopes are smooth.
+# The number of minibatches that an iteration's states are split into. The number is multiplied by
+# ``ScaleTracker.reliance``, which exceeds 1 if rare, large spikes dominate the gradient of Q.
 _GRADIENT_STEPS = 4
 # The number of minibatches in an iteration that imitates a baseline.
 _IMITATING_STEPS = 40
@@ -71,20 +75,26 @@ _LEAST_VALUE_RATE = 0.2
 _DECAY = 1.5
 # The share of the learning rate that is left at the end.
 _LEAST_RATE = 0.01
-# The steps of a rollout, if the slopes are smooth. Longer rollouts add more noise than they remove
-# of the value network's bias.
+# The number of steps in a rollout, unless rare, large spikes dominate the gradient of Q (see
+# ``ScaleTracker.reliance``). Longer rollouts would reduce the bias from the value network, but
+# would add more noise than that is worth.
 _LENGTH = 8
-_STARTS = 128  # The most start states over which the history's value is averaged.
+# The value in the training history is averaged over at most this many start states.
+_STARTS = 128
 
 
 class SlopeEstimator(Estimator):
-    """Measures Q's slopes by rollouts.
+    """Measures Q's slopes, which are its derivatives with respect to the action, by rollouts.
+
+    The action is a vector of amounts, such as order quantities.
 
     Attributes:
         networks: Builds the networks for the problem.
-        scales: The scales of states, amounts and slopes, and the action's switches.
+        scales: The scales of states, amounts and slopes. It also records which amounts have a fixed
+            cost, and therefore have a learned on/off switch.
         values: The network of state values.
-        is_open: Whether the experiments of ``opening`` have been made with enough steps.
+        is_open: Whether the initial experiments, which find each amount's typical size and fixed
+            cost, have been made with enough steps. They are in the module ``opening``.
         updates: The number of iterations that have measured slopes.
     """
 
@@ -94,7 +104,9 @@ class SlopeEstimator(Estimator):
 
     def __init__(self, settings: RolloutSettings, sampler: SimulationSampler) -> None:
         super().__init__(sampler)
-        sampler.stops_when_met = False  # The network of values learns from the whole rollouts.
+        # Rollouts from one state must go on even after they have all reached the same state,
+        # because the value network is trained on their full returns.
+        sampler.stops_when_met = False
         self.rollout = settings
         self.settings = settings.network if isinstance(settings.network, Network) else _NETWORK
         self.networks = AmountNetworks(self.problem, self.settings.hidden)
@@ -108,14 +120,15 @@ class SlopeEstimator(Estimator):
         return DefaultLimits(self.sampler.default_timesteps)
 
     def default_eta(self, tau: float, precision: float) -> float:
-        """η multiplies the learning rate of ``Slopes``, which has a schedule of its own."""
+        """Return 1. η scales the policy network's learning rate, which has its own schedule."""
         return 1.0
 
     def constant_xi(self) -> AmountQ:
-        """The initial ξ, which is the same in every state and has all switches on.
+        """Return the initial dual variable ξ, which gives the same action in every state.
 
         Each amount is halfway between zero and the middle of its range, and is scaled down if its
-        measured size is smaller than half the range.
+        measured size is smaller than half the range. If an amount has a fixed cost, and therefore
+        an on/off switch, the switch starts on.
         """
         return self._constant_xi(self.scales)
 
@@ -192,10 +205,13 @@ class SlopeEstimator(Estimator):
         return int(np.clip(total / _ITERATIONS / (self._steps_for_a_state + _WALK), *_STATES))
 
     def _open(self, policy: OraclePolicy, total: float) -> None:
-        """Find the amounts' sizes, the inputs that need codes, and the amounts' switches.
+        """Run the experiments that precede training.
+
+        The experiments find each amount's typical size, the inputs that need a one-hot code, and
+        the amounts that have a fixed cost and therefore need an on/off switch.
 
         If the first calls of ``learn`` were too short for the experiments, a later call makes them.
-        If the experiments then find a smaller size or a switch, learning starts again from the
+        If the experiments then find a smaller size or a fixed cost, learning starts again from the
         beginning.
         """
         counter, sampler = self.counter, self.sampler
@@ -224,7 +240,9 @@ class SlopeEstimator(Estimator):
             if is_new or scales.switches.exist or (scales.sizes != scales.half_range).any():
                 self.scales = scales
                 self.values = StateValues(self.networks, 2 * sampler.seed + 1)
-                # If episodes terminate, the chains stay near the start without a leash.
+                # Early in training, a poor policy can drift far from the start states, so the
+                # simulated episodes are restarted often. Episodes that terminate do not need such
+                # restarts.
                 if not sampler.ending_rate:
                     sampler.restart_on_short_leash()
 
@@ -239,7 +257,7 @@ class SlopeEstimator(Estimator):
         return AmountQ.constant(self.networks, switches._replace(least=scales.spacing), outputs)
 
     def _has_trained(self, xi: AmountQ) -> bool:
-        """Whether ``xi`` has been trained since the experiments that gave the present scales."""
+        """Whether ``xi`` has been trained since ``_open`` last replaced ``self.scales``."""
         scales = self.scales
         has_same_switches = all(map(np.array_equal, xi.switches[:2], scales.switches[:2]))
         return bool(len(xi.model.weights) and scales.running.iterations and has_same_switches)
@@ -254,7 +272,10 @@ class SlopeEstimator(Estimator):
         return replace(xi, model=model)
 
     def _explore(self, rate: float, scales: ScaleTracker) -> None:
-        """Set the walks' exploration noise. ``rate`` is the learning rate's current factor."""
+        """Set the exploration noise of the episodes that supply the rollouts' start states.
+
+        ``rate`` is the factor by which the schedule currently multiplies the learning rate.
+        """
         noise = _NOISE * max(rate, _LEAST_NOISE) * scales.units
         self.sampler.exploring = partial(with_noise, noise, scales.switches)
 
@@ -266,7 +287,7 @@ class SlopeEstimator(Estimator):
     def _walk(
         self, policy: OraclePolicy, total: float, rolls_out: bool
     ) -> tuple[StateBatch, Floats]:
-        """The iteration's states, and the rewards of the walk that found them."""
+        """Advance the parallel episodes, and return a sample of their states and all rewards."""
         wanted = self._states_wanted(total)
         steps = _WALK if self.sampler.chains else EARLY_STEPS
         self._require_room(wanted * (rolls_out * self._steps_for_a_state + steps))
@@ -316,8 +337,10 @@ class SlopeEstimator(Estimator):
         batch = self.problem.batch_of_values(states.values, states.masks)
         lines = Variations(xi, batch, scales.spacing, rng)
         lengths = sorted({1, self._length})
-        # Every variation is rolled out in every state, even where it changes nothing. Skipping it
-        # in most states would break the common random numbers in the others.
+        # Each varied action is rolled out in every state, even in a state where it equals the
+        # action that it is compared with. If it were skipped in most states, its rollouts in the
+        # remaining states would no longer get the same random numbers as the rollouts they are
+        # compared with.
         every = np.ones(lines.tried.shape, bool)
         reports = self.sampler.roll_out(policy, 0.0, states, lines.actions, every, 1, lengths)
         passes = [
@@ -345,10 +368,11 @@ class SlopeEstimator(Estimator):
 
 
 def _in_both_passes(slopes: Slopes, xi: AmountQ, chosen: Floats) -> Slopes:
-    """Split the training data between ξ's two passes, if the action has listed parts.
+    """Split the training data in two, if the action has discrete choices as well as amounts.
 
-    Each state gets one row for the first pass, which scores the listed parts, and one row for the
-    second pass, which gives the amounts for the ``chosen`` values.
+    The policy network ξ is then applied twice to choose an action. The first pass scores the
+    options of the discrete choices. The second pass gets the ``chosen`` options as inputs, and
+    gives the amounts. Each state gets one row of training data for each pass.
     """
     listed = xi.networks.choice_columns
     if not len(listed):

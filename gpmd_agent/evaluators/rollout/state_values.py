@@ -12,9 +12,11 @@ from gpmd_agent.qfunctions.amount_networks import AmountNetworks, constant_netwo
 from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.simulation.batches import StateBatch
 
-# The largest weight of an error in a difference of values, relative to an error in their common
-# level. With ``per_row`` amounts, the weight is multiplied by the square of the number of rows,
-# because the level adds up all the rows, while a difference concerns one row.
+# The loss has two kinds of error: in the value that the policy's own action leads to, and in the
+# difference that a varied action makes to that value. This is the largest weight of the second kind
+# relative to the first. With ``per_row`` amounts, the observation has a row for each of many
+# similar things, such as shops. The largest weight is then multiplied by the square of the number
+# of rows, because a value adds up all the rows, while a difference concerns one row.
 _MOST_WEIGHT = 1e3
 
 
@@ -30,13 +32,17 @@ class StateValues:
         self.optimizer = Adam()
 
     def __call__(self, states: StateBatch) -> Floats:
-        """The (n, heads) values."""
+        """Return the (n, 1 + budgets) values: one for the reward, and one for each cost."""
         if not len(states):
             return np.zeros((0, len(self.model.normalization.units)))
         return self.model(self._problem.encoder.encode(states.values))[..., 0]
 
     def completed(self, rollouts: Branched) -> Floats:
-        """The (n, lines, heads) returns, bootstrapped from the values of their last states."""
+        """Return the rollouts' returns, bootstrapped from the values of their last states.
+
+        The shape is (n, lines, heads). Each of the n start states has one *line* for each first
+        action that was tried. There is one head for the reward, and one for each budget's cost.
+        """
         n, lines, _, heads = rollouts.returns.shape
         returns = rollouts.returns.reshape(-1, heads).copy()
         returns[rollouts.places] += rollouts.discounts[:, None] * self(rollouts.ends)
@@ -52,13 +58,17 @@ class StateValues:
     ) -> None:
         """Fit the values of the states after each rollout's first step to the rest of its return.
 
-        The differences between a state's rollouts have far less noise than their common level, and
-        the slopes are computed from those differences. So the errors in the level and in the
-        differences are each weighted by their inverse variance. Each line has its own variance,
-        since a change of one row's amount may be tiny compared with a change of a shared amount.
+        Each start state has several rollouts, called *lines*. Line 0 begins with the policy's own
+        action, and the other lines begin with variations of that action. The slopes of Q are
+        computed from the differences between the lines' returns, which have far less noise than the
+        returns themselves. So the error in line 0, and the error in each other line's difference
+        from line 0, are each weighted by their inverse variance. Each line has its own variance,
+        since varying the amount of one item (such as one shop among many) may have a tiny effect
+        compared with varying an amount that all items share.
 
-        Near a cliff, the differences consist of rare spikes, and a large weight on them would drown
-        the level in noise. So at the lowest ``scales.smoothness``, they get the level's weight.
+        Near a sharp drop in the return, the differences consist of rare spikes, and a large weight
+        on them would make the values themselves noisy. So at the lowest ``scales.smoothness``, the
+        differences get the same weight as the error in line 0.
 
         Args:
             first: The rollouts after their first step.
