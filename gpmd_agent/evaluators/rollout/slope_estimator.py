@@ -241,8 +241,8 @@ class SlopeEstimator(Estimator):
                 self.scales = scales
                 self.values = StateValues(self.networks, 2 * sampler.seed + 1)
                 # Early in training, a poor policy can drift far from the start states, so the
-                # simulated episodes are restarted often. Episodes that terminate do not need such
-                # restarts.
+                # simulated episodes are restarted often. Episodes that terminate stay near the
+                # start anyway.
                 if not sampler.ending_rate:
                     sampler.restart_on_short_leash()
 
