@@ -1,7 +1,9 @@
-"""What is each special case of the two network evaluators worth?
+"""What is each special case of the evaluators that train a network worth?
 
-Each is switched off in turn, on three tasks with fewer steps than usual. A task's loss is the gap
-to its optimum in percent, or for a control task the return that it lacks of a good one.
+The evaluators are rollouts of discrete actions, rollouts of amounts, and temporal differences. Each
+special case is switched off in turn, on a few tasks with fewer steps than usual. A task's loss is
+the gap to its best known score in percent. For a control task, the loss is the amount by which the
+return falls short of a good return.
 """
 
 import warnings
@@ -20,13 +22,29 @@ from scripts.benchmarks.simulator_quality import ROWS
 
 _ROLLOUT = "gpmd_agent.evaluators.rollout"
 _SAMPLER = f"{_ROLLOUT}.simulation_sampler"
+_SLOPES = f"{_ROLLOUT}.slope_estimator"
 _TD = "gpmd_agent.evaluators.network"
 NONE = "none"
 STEPS: dict[str, dict[str, float]] = {
-    "rollout": {"fixed-cost-2": 3e6, "structure": 3e6, "criss-cross-0.6": 3e6},
+    "rollout": {
+        "lead-3-penalty-9": 3e6,
+        "lead-4-penalty-4": 2e5,
+        "fixed-cost-2": 3e6,
+        "structure": 3e6,
+        "criss-cross-0.6": 3e6,
+    },
+    "amounts": {"joint-2": 1e6, "drawdown": 3e6},
     "network": {"CartPole-v1": 12_000, "MountainCar-v0": 25_000, "Pendulum-v1": 10_000},
 }
 TARGETS = {"CartPole-v1": 500, "MountainCar-v0": -100, "Pendulum-v1": -150}
+
+
+def _uniform(rows: Any, count: int, rng: np.random.Generator) -> Any:
+    return rng.choice(len(rows), count, replace=False)
+
+
+def _without_switches(sampler: Any, xi: Any, states: Any, sizes: Any) -> Any:
+    return xi.switches
 
 
 def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any) -> Any:
@@ -36,6 +54,8 @@ def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any)
 # A name in the code with the value that switches the case off, or else a setting of ``Network``.
 SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
     "rollout": {
+        "rare states": (f"{_SAMPLER}._favouring_rare", _uniform),
+        "exploring walks": (f"{_ROLLOUT}.walking._EXPLORATION", 0),
         "leash": (f"{_ROLLOUT}.leash._RESTARTS", 0),
         "stopping when met": (
             f"{_SAMPLER}.SimulationSampler.stops_when_met",
@@ -45,6 +65,14 @@ SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
         "renewed values": (f"{_ROLLOUT}.targets._MOST_RENEWED", 0),
         "falling rate": (f"{_ROLLOUT}.fitted._LEAST_RATE", 1),
         "advantage weight": ("gpmd_agent.qfunctions.regression._ADVANTAGE_WEIGHT", 1.0),
+    },
+    "amounts": {
+        "switches": (f"{_SLOPES}.measured_switches", _without_switches),
+        "exploration noise": (f"{_SLOPES}._NOISE", 0),
+        "leash": (f"{_ROLLOUT}.leash._RESTARTS", 0),
+        "falling rate": (f"{_SLOPES}._LEAST_RATE", 1),
+        "pull": ("gpmd_agent.algorithms.gradient_dual._PULL", 0),
+        "cliffs": (f"{_ROLLOUT}.amount_scales._SMOOTH", 1e-9),
     },
     "network": {
         "snapshots": (f"{_TD}.snapshots._REMEMBERED", 0),

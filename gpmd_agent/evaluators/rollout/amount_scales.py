@@ -125,9 +125,8 @@ class ScaleTracker:
         # One-hot inputs are neither centred nor scaled, as in ``FeatureProblem.input_scales``.
         latest[coded] = 0.0
         drift = latest - self.running.add("inputs", latest)
-        if len(
-            self.std
-        ):  # An input that has stopped varying keeps its scale, as it may vary again.
+        if len(self.std):
+            # An input that has stopped varying keeps its scale, as it may vary again.
             std = np.sqrt(self.running.add("variances", spread**2 + drift**2))
             self.std = np.where(spread > 1e-3 * self.std, std, self.std)
         else:

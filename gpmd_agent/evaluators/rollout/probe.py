@@ -81,6 +81,7 @@ class Probe:
         self.lengths = lengths
         end = sampler.counter.steps + steps
         states = self._states(sampler, steps, measured)
+        self.weights = sampler.weights / sampler.weights.mean()
         self.batch = policy.problem.batch_of_values(states.values, states.masks)
         self.predicted = q(self.batch.inputs)
         changes = likeliest_changes(policy, self.batch, _MOST_ACTIONS, sampler.generator())
@@ -138,7 +139,7 @@ class Probe:
         errors = errors_of(residuals, self.known)
         choice = self.policy.at(self.batch)
         gains = improvement(self.predicted, residuals, errors, self.batch.oracle, choice, self.tau)
-        gains = gains * horizon
+        gains = gains * self.weights * horizon
         gain = float(gains.mean())
         return {
             "eps_eval": errors.root,

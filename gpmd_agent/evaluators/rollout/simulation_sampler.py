@@ -1,7 +1,7 @@
 """Walks and rollouts in a simulator, or in copies of an environment.
 
-A *walk* advances many parallel episodes, called *chains*, under the policy. The states that it
-visits are the start states of the rollouts.
+A *walk* advances many parallel episodes, called *chains*, under the policy with exploration. The
+states that it visits are the start states of the rollouts.
 """
 
 import math
@@ -15,7 +15,7 @@ from gpmd_agent.evaluators.rollout.branching import Branched, Brancher, Branches
 from gpmd_agent.evaluators.rollout.copy_check import check_copies
 from gpmd_agent.evaluators.rollout.leash import Leash
 from gpmd_agent.evaluators.rollout.settings import RolloutSettings
-from gpmd_agent.evaluators.rollout.walking import Exploration, Walk, Walked, Walker, on_policy
+from gpmd_agent.evaluators.rollout.walking import Exploration, Walk, Walked, Walker, partly_random
 from gpmd_agent.policies.policy import OraclePolicy
 from gpmd_agent.problems.features import FeatureProblem
 from gpmd_agent.problems.monitor import monitored
@@ -25,7 +25,7 @@ from gpmd_agent.sampling.base import Sampler
 from gpmd_agent.sampling.costs import CostRecord
 from gpmd_agent.sampling.measuring import Measurer
 from gpmd_agent.sampling.workers import Workers
-from gpmd_envs.numerics.arrays import Array, Bools, Floats, State
+from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints, State, cumulated
 from gpmd_envs.play.adapters import AnyEnv
 from gpmd_envs.play.windows import is_window
 from gpmd_envs.play.wrappers import time_limit
@@ -81,8 +81,7 @@ class SimulationSampler(Sampler):
     ``settings`` has the ``restart``, the ``jobs`` and the ``scheduler`` of ``Rollout``.
 
     Attributes:
-        exploring: Chooses the actions of the walks. If the actions are amounts, it adds noise to
-            the policy's actions.
+        exploring: Chooses the actions of the walks, by adding randomness to the policy's actions.
         stops_when_met: Whether the rollouts from one start state stop once they are all in the same
             state. See ``Brancher``.
         progress: The share of the run's steps that has been taken, which the estimator sets.
@@ -94,6 +93,9 @@ class SimulationSampler(Sampler):
         hides_state: Whether a rollout's start state holds more than the policy observes.
         repeat_rate: The share of the last walk's visits that repeated an earlier state of that
             walk.
+        weights: The importance weights of the states that the last walk returned. With these
+            weights, a mean over the returned states estimates the mean over all of the walk's
+            visits.
     """
 
     problem: FeatureProblem
@@ -120,7 +122,8 @@ class SimulationSampler(Sampler):
         self._runs = Measurer(problem, self.costs, counter, seed)
         self._states: StateBatch | None = None  # The chains' current states.
         self._ages = np.zeros(0, np.int64)
-        self.exploring: Exploration = on_policy
+        self.weights = np.zeros(0)
+        self.exploring: Exploration = partly_random
         self.progress = 0.0
         self.surveyed: Array = np.zeros((0, 0))
         self.effects: list[Floats] = []
@@ -216,11 +219,14 @@ class SimulationSampler(Sampler):
         self._leash = self._leash.with_rewards(early_rewards)
         self.ending_rate = sum(each.terminations for each in done) / (chains * steps)
         visited = StateBatch.joined([each.visited for each in done])
-        different, _ = distinct(visited)
+        different, rows = distinct(visited)
         self.repeat_rate = 0.0 if self.hides_state else 1 - len(different) / len(visited)
+        self.weights = np.ones(len(visited))
         if found > wanted:
             rng = np.random.default_rng([self.seed, self.counter.steps])
-            visited = visited[rng.choice(len(visited), wanted, replace=False)]
+            chosen = _favouring_rare(rows, wanted, rng)
+            visited = visited[chosen]
+            self.weights = np.sqrt(np.bincount(rows)[rows[chosen]])
         self.problem.note(visited.values, visited.masks)
         self.problem.note_sums(columns for each in done for columns in each.sums)
         rewards = np.concatenate([each.rewards for each in done])
@@ -234,7 +240,7 @@ class SimulationSampler(Sampler):
         """Play runs without exploration to measure the policy's costs, if a measurement is due.
 
         The episodes that supply the rollouts' start states cannot measure those costs, because they
-        restart at random and may explore. The measurements are spread over ``total`` steps.
+        restart at random and explore. The measurements are spread over ``total`` steps.
         """
         before = self.counter.steps
         if not self.costs.criteria or before < self._next_measurement:
@@ -313,3 +319,15 @@ class SimulationSampler(Sampler):
     @property
     def _monitored(self) -> Simulation:
         return monitored(self.simulation, self.problem.monitor)
+
+
+def _favouring_rare(rows: Ints, count: int, rng: np.random.Generator) -> Ints:
+    """A systematic sample of indices into ``rows``, which favours rare states.
+
+    ``rows`` gives equal states equal numbers. Each state's share is proportional to the square root
+    of its frequency. If states were sampled by frequency, the few commonest would get most
+    rollouts, and most of the policy's loss would come from the many other states.
+    """
+    order = rng.permutation(len(rows))
+    sums = cumulated(1 / np.sqrt(np.bincount(rows)[rows[order]]))
+    return order[sums.searchsorted((np.arange(count) + rng.random()) / max(count, 1), "right")]

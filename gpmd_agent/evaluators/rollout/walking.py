@@ -1,4 +1,4 @@
-"""Plays the policy in parallel trajectories, to find the states to roll out from."""
+"""Walks under the policy, with some exploration, which find the states to roll out from."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,6 +14,11 @@ from gpmd_envs.numerics.arrays import Array, Floats, Ints
 from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.limit_tables import Sum
 
+# While states are collected for rollouts, this share of the discrete actions is drawn from the most
+# random policy that the rules allow. If an action has several parts, they divide this share among
+# them. Otherwise most steps of a queueing network with many servers would be partly random, and its
+# queues would be far from those of the policy.
+_EXPLORATION = 0.1
 # States are collected in parallel trajectories, called chains, which restart at random. With the
 # long-run average objective, the mean wait for a restart grows by this many steps for each step
 # since the chain last started. Most chains then run for about as long as training has, and a few
@@ -33,13 +38,12 @@ _MOST_SURVEYED_ENTRIES = 1e6
 Exploration = Callable[[OraclePolicy, Batch, np.random.Generator], Array]
 
 
-def on_policy(policy: OraclePolicy, batch: Batch, rng: np.random.Generator) -> Array:
-    """Draw discrete actions from the policy itself.
-
-    The rollouts try the other actions in each state. Random actions on the way would only spend
-    rollouts on states that the policy does not visit, such as the long queues of an idle server.
-    """
-    return policy.problem.spaces.actions.drawn(policy.at(batch).policy, rng.random)
+def partly_random(policy: OraclePolicy, batch: Batch, rng: np.random.Generator) -> Array:
+    """Draw discrete actions from the policy, mixed with the most random policy that is allowed."""
+    actions = policy.problem.spaces.actions
+    p = policy.at(batch).policy
+    p = p + _EXPLORATION / len(actions.part_sizes) * (batch.oracle.most_random() - p)
+    return actions.drawn(p, rng.random)
 
 
 class Walk(NamedTuple):
