@@ -15,9 +15,8 @@ from gpmd_envs.simulation.batches import StateBatch
 from gpmd_envs.spaces.limit_tables import Sum
 
 # While states are collected for rollouts, this share of the discrete actions is drawn from the most
-# random policy that the rules allow. If an action has several parts, they divide this share among
-# them. Otherwise most steps of a queueing network with many servers would be partly random, and its
-# queues would be far from those of the policy.
+# random policy that the rules allow. If an action has several parts, each part has this share. With
+# less randomness, the policy for a large queueing network was unstable in long runs.
 _EXPLORATION = 0.1
 # States are collected in parallel trajectories, called chains, which restart at random. With the
 # long-run average objective, the mean wait for a restart grows by this many steps for each step
@@ -40,10 +39,9 @@ Exploration = Callable[[OraclePolicy, Batch, np.random.Generator], Array]
 
 def partly_random(policy: OraclePolicy, batch: Batch, rng: np.random.Generator) -> Array:
     """Draw discrete actions from the policy, mixed with the most random policy that is allowed."""
-    actions = policy.problem.spaces.actions
     p = policy.at(batch).policy
-    p = p + _EXPLORATION / len(actions.part_sizes) * (batch.oracle.most_random() - p)
-    return actions.drawn(p, rng.random)
+    p = p + _EXPLORATION * (batch.oracle.most_random() - p)
+    return policy.problem.spaces.actions.drawn(p, rng.random)
 
 
 class Walk(NamedTuple):

@@ -10,7 +10,6 @@ from typer.testing import CliRunner
 from gpmd_agent import GPMD, Budget, evaluate, load
 from gpmd_agent.cli.app import app
 from gpmd_agent.evaluators import Network, Rollout
-from gpmd_agent.evaluators.rollout.walking import partly_random
 from gpmd_agent.regularizers import Bounds, Entropy, Forbid
 from gpmd_envs import Simulator
 
@@ -207,14 +206,3 @@ def test_the_command_trains_by_part(tmp_path, monkeypatch):
     agent = load(next((tmp_path / "run").glob("*.zip")))
     assert len(agent.actions) == PARTS
     assert agent.predict([0.5], deterministic=True)[0].tolist() == [2, 0, 2, 0]
-
-
-def test_a_tenth_of_the_walks_steps_explore_however_many_parts_the_action_has():
-    agent = GPMD(dials(), evaluator=rollout(), seed=0).learn(5000)
-    policy = agent._learner.iterate.policy
-    batch = policy.problem.batch_of_values(np.tile(STATES, (100, 1)), None)
-    actions = policy.problem.spaces.actions
-    greedy = actions.drawn(policy.at(batch).policy, lambda n: np.full(n, 0.5))
-    explored = partly_random(policy, batch, np.random.default_rng(0))
-    # A random value of a part differs from the policy's value two times in three.
-    assert (explored != greedy).sum(axis=1).mean() == pytest.approx(0.1 * 2 / 3, abs=0.01)
