@@ -179,13 +179,15 @@ def main() -> None:
     rows = contest(sweep, tasks, args.methods, steps, seeds, search_seeds)
     best = best_variants(rows)
     references = {task: Scorer(task).reference_returns(gamma) for task, gamma in tasks.items()}
-    summary = [
-        summarized(task, method, variant, *references[task])
-        for (task, method), variant in best.items()
-    ]
+    untuned = best_variants([row for row in rows if row["setting"] == "default"])
+    summary, defaults = (
+        [summarized(*key, variant, *references[key[0]]) for key, variant in variants.items()]
+        for variants in (best, untuned)
+    )
     sweep.write_settings({**vars(args), "tasks": tasks, "steps": steps, "search": SEARCH})
     sweep.write_table("curves.csv", rows)
     sweep.write_table("summary.csv", summary)
+    sweep.write_table("defaults.csv", defaults)
     for cost in ("steps", "seconds"):
         plot(best, references, cost, Path(args.out, f"return_by_{cost}.png"))
     for row in summary:

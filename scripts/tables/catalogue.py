@@ -13,7 +13,6 @@ SIMULATORS = {
     "routing": "Routing to three queues",
     "cargo": "Accepting cargo",
 }
-CONTEST_STEPS = 30_720  # The contest's tables leave out any row that had more steps.
 CONTEST_TASKS = {
     "FrozenLake-v1": "FrozenLake",
     "FrozenLake8x8-v1": "8x8",
@@ -84,6 +83,26 @@ def is_not_in_contest(row: Row) -> bool:
     """Hides replay's runs that the contest repeats. FrozenLake8x8 stays: it has more seeds."""
     tasks = set(CONTEST_TASKS) - {"FrozenLake8x8-v1"}
     return row["task"] not in tasks or row.get("size") != 30_000
+
+
+def ablations(study: str) -> Table:
+    return Table(
+        study,
+        ["ablations"],
+        ["without"],
+        {"Switched off": "{without}"},
+        ("task", "{median:,.2f} ({best:,.2f} to {worst:,.2f})"),
+        labels={
+            "none": "**nothing**",
+            "lead-3-penalty-9": "Lost sales",
+            "lead-4-penalty-4": "Lost sales, few steps",
+            "fixed-cost-2": "Lost sales with a fixed cost",
+            "structure": "Structure",
+            "criss-cross-0.6": "Criss-cross",
+            "joint-2": "Two items that share a delivery",
+            "drawdown": "Pension",
+        },
+    )
 
 
 def seconds_to_target(row: Row) -> str:
@@ -380,19 +399,7 @@ RULES = {
         },
         where=lambda row: row["part"] == "tree",
     ),
-    "ablations": Table(
-        "ablations",
-        ["ablations"],
-        ["without"],
-        {"Switched off": "{without}"},
-        ("task", "{median:,.2f} ({best:,.2f} to {worst:,.2f})"),
-        labels={
-            "none": "**nothing**",
-            "fixed-cost-4": "Lost sales with a fixed cost",
-            "criss-cross-0.6": "Criss-cross",
-            "clearance-sale": "Clearance sale",
-        },
-    ),
+    **{name: ablations(name) for name in ("ablations", "amount_ablations", "network_ablations")},
     "trees": Table(
         "trees",
         ["tree_quality"],
@@ -413,7 +420,15 @@ CONTESTS = {
         ["method"],
         {"Method": "{method}"},
         across=("task", "{return:.3g}, {low:.3g}"),
-        where=lambda row: row["steps"] == CONTEST_STEPS,
+        labels=CONTEST_TASKS,
+    ),
+    "contest_defaults": Table(
+        "contest",
+        ["defaults"],
+        ["method"],
+        {"Method": "{method}"},
+        across=("task", "{return:.3g}, {low:.3g}"),
+        where=lambda row: row["method"] != "GPMD",
         labels=CONTEST_TASKS,
     ),
     "contest_caps": Table(
@@ -425,7 +440,7 @@ CONTESTS = {
             "In training": "{largest_breach:.2f}",
             "At the end": "{final_breach:.2f}",
         },
-        where=lambda row: row["task"] == "gpmd/ConstrainedMDP-v0" and row["steps"] == CONTEST_STEPS,
+        where=lambda row: row["task"] == "gpmd/ConstrainedMDP-v0",
     ),
     "deep_returns": Table(
         "deep",

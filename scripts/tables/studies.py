@@ -48,7 +48,7 @@ STUDIES = {
     "sepsis": Study("paper.icu_sepsis_tradeoff", ["icu_sepsis"], {"icu_sepsis": "icu_sepsis"}),
     "contest": Study(
         "comparisons.compare_sb3 --seeds 3 --search-seeds 1",
-        ["summary"],
+        ["summary", "defaults"],
         {"return_by_steps": "contest_by_steps", "return_by_seconds": "contest_by_seconds"},
     ),
     "deep": Study("comparisons.compare_deep --seeds 3 --seconds 30", ["summary"]),
