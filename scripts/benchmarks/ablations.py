@@ -1,21 +1,18 @@
-"""What is each special case of the evaluators that train a network worth?
+"""What is each special case of the rollouts worth?
 
-The evaluators are rollouts of discrete actions, rollouts of amounts, and temporal differences. Each
-special case is switched off in turn, on a few tasks with fewer steps than usual. A task's loss is
-the gap to its best known score in percent. For a control task, the loss is the amount by which the
-return falls short of a good return.
+There is one evaluator for discrete actions, and one for amounts. Each special case is switched off
+in turn, on a few tasks with fewer steps than usual. A task's loss is the gap to its best known
+score, in percent.
 """
 
 import warnings
 from contextlib import nullcontext
-from dataclasses import replace
 from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
-from gpmd_agent import GPMD, evaluate
-from gpmd_agent.evaluators import Network
+from gpmd_agent import GPMD
 from gpmd_agent.sweep import Sweep, sweep_parser
 from scripts.benchmarks.scoreboard import TASKS, trained
 from scripts.benchmarks.simulator_quality import ROWS
@@ -23,7 +20,6 @@ from scripts.benchmarks.simulator_quality import ROWS
 _ROLLOUT = "gpmd_agent.evaluators.rollout"
 _SAMPLER = f"{_ROLLOUT}.simulation_sampler"
 _SLOPES = f"{_ROLLOUT}.slope_estimator"
-_TD = "gpmd_agent.evaluators.network"
 NONE = "none"
 STEPS: dict[str, dict[str, float]] = {
     "rollout": {
@@ -34,9 +30,7 @@ STEPS: dict[str, dict[str, float]] = {
         "criss-cross-0.6": 3e6,
     },
     "amounts": {"joint-2": 1e6, "drawdown": 3e6},
-    "network": {"CartPole-v1": 12_000, "MountainCar-v0": 25_000, "Pendulum-v1": 10_000},
 }
-TARGETS = {"CartPole-v1": 500, "MountainCar-v0": -100, "Pendulum-v1": -150}
 
 
 def _uniform(rows: Any, count: int, rng: np.random.Generator) -> Any:
@@ -51,7 +45,7 @@ def _uncentred(self: Any, inputs: Any, known: Any, discounts: Any, targets: Any)
     return targets
 
 
-# A name in the code with the value that switches the case off, or else a setting of ``Network``.
+# For each special case, a name in the code, and the value that switches the case off.
 SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
     "rollout": {
         "rare states": (f"{_SAMPLER}._favouring_rare", _uniform),
@@ -74,30 +68,18 @@ SWITCHES: dict[str, dict[str, tuple[str, Any]]] = {
         "pull": ("gpmd_agent.algorithms.gradient_dual._PULL", 0),
         "cliffs": (f"{_ROLLOUT}.amount_scales._SMOOTH", 1e-9),
     },
-    "network": {
-        "snapshots": (f"{_TD}.snapshots._REMEMBERED", 0),
-        "forgetting": (f"{_TD}.temporal_difference._FORGOTTEN", 0),
-        "slow average": (f"{_TD}.temporal_difference._MEMORY", 1e-9),
-        "lasting exploration": (f"{_TD}.experience._LONGEST_DURATION", 1),
-        "advantage learning": ("advantage_learning", 0),
-    },
 }
 
 
 def loss(evaluator: str, without: str, task: str, steps: float, seed: int) -> dict[str, float]:
     warnings.simplefilter("ignore")
-    name, value = SWITCHES[evaluator].get(without, ("", None))
-    with patch(name, value) if "." in name else nullcontext():
+    with nullcontext() if without == NONE else patch(*SWITCHES[evaluator][without]):
         if task in TASKS:
             scored = TASKS[task].make()
             return {"loss": 100 * scored.gap(trained(task, steps, seed)["score"])}
-        if evaluator == "rollout":
-            problem = ROWS[task]
-            agent = GPMD(problem.make(), gamma=problem.gamma, evaluator=evaluator, seed=seed)
-            return {"loss": 100 * abs(problem.score(agent.learn(steps)) / problem.best - 1)}
-        network = replace(Network(), **{name: value}) if name.isidentifier() else Network()
-        agent = GPMD(task, evaluator=network, seed=seed).learn(steps)
-    return {"loss": TARGETS[task] - evaluate(agent, task, episodes=20, seed=0).value}
+        problem = ROWS[task]
+        agent = GPMD(problem.make(), gamma=problem.gamma, evaluator="rollout", seed=seed)
+        return {"loss": 100 * abs(problem.score(agent.learn(steps)) / problem.best - 1)}
 
 
 def main() -> None:

@@ -399,7 +399,8 @@ RULES = {
         },
         where=lambda row: row["part"] == "tree",
     ),
-    **{name: ablations(name) for name in ("ablations", "amount_ablations", "network_ablations")},
+    "ablations": ablations("ablations"),
+    "amount_ablations": ablations("amount_ablations"),
     "trees": Table(
         "trees",
         ["tree_quality"],

@@ -64,9 +64,6 @@ STUDIES = {
     "recurrent": Study("comparisons.compare_recurrent --seeds 1", ["compare_recurrent"]),
     "ablations": Study("benchmarks.ablations --seeds 3 --evaluators rollout", ["ablations"]),
     "amount_ablations": Study("benchmarks.ablations --seeds 3 --evaluators amounts", ["ablations"]),
-    "network_ablations": Study(
-        "benchmarks.ablations --seeds 3 --evaluators network", ["ablations"]
-    ),
     "baseline": Study("benchmarks.baseline_safety --seeds 3", ["baseline_safety"]),
     "budgets": Study("benchmarks.budget_quality", ["budget_quality"]),
     "coverage": Study("benchmarks.interval_coverage", ["interval_coverage"]),

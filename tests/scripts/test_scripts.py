@@ -16,7 +16,6 @@ import numpy as np
 import pytest
 
 from gpmd_agent import Budget, batched, evaluate, theory
-from gpmd_agent.evaluators import Network
 from scripts.comparisons import compare_deep
 from scripts.comparisons.contest import vectors
 from scripts.comparisons.contest.methods import train_gpmd
@@ -228,7 +227,7 @@ def test_each_special_case_can_be_switched_off(run):
     from scripts.benchmarks import ablations
 
     for name, _ in (x for switches in ablations.SWITCHES.values() for x in switches.values()):
-        assert pkgutil.resolve_name(name) if "." in name else getattr(Network(), name)
+        assert pkgutil.resolve_name(name)
     with_it, without = run("ablations")["ablations"]
     assert 0 < float(with_it["median"]) != float(without["median"])
 
