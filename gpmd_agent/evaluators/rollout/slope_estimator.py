@@ -44,7 +44,7 @@ from gpmd_agent.qfunctions.amount_networks import AmountNetworks, constant_netwo
 from gpmd_agent.qfunctions.amounts import AmountQ, Slopes
 from gpmd_agent.qfunctions.switches import ON
 from gpmd_agent.runs.step_counter import StepLimitReached, uninterrupted
-from gpmd_envs.numerics.arrays import Array, Floats, State
+from gpmd_envs.numerics.arrays import Array, Floats, Ints, State
 from gpmd_envs.numerics.compiled import one_blas_thread
 from gpmd_envs.simulation.batches import StateBatch
 
@@ -343,11 +343,12 @@ class SlopeEstimator(Estimator):
         # compared with.
         every = np.ones(lines.tried.shape, bool)
         reports = self.sampler.roll_out(policy, 0.0, states, lines.actions, every, 1, lengths)
-        passes = [
+        passes: list[list[Ints]] = [
             np.array_split(rng.permutation(len(states)), _GRADIENT_STEPS * scales.reliance)
             for _ in range(scales.reliance)
         ]
-        full_rate = self.settings.learning_rate
+        xi_rate = rate * self.settings.learning_rate
+        value_rate = max(rate, _LEAST_VALUE_RATE) * self.settings.learning_rate
         with uninterrupted():
             scales.add_states(batch.inputs, lines.actions[:, 0])
             q = self.values.completed(reports[-1])
@@ -358,12 +359,12 @@ class SlopeEstimator(Estimator):
             by_head = bootstrapped + scales.smoothness * correction
             ascent = by_head[:, 0] - multipliers @ by_head[:, 1:]
             scales.add_slopes(ascent, by_head[:, 1:], varied)
-            value_rate = max(rate, _LEAST_VALUE_RATE) * full_rate
             self.values.train(reports[0], q, list(chain(*passes)), scales, value_rate)
             scales.running.iterations += 1
             self.updates += 1
-        training = scales.of_xi(), passes[0], rate * full_rate
-        slopes = Slopes(batch.inputs, lines.points, ascent, multipliers, *training)
+        slopes = Slopes(
+            batch.inputs, lines.points, ascent, multipliers, scales.of_xi(), passes[0], xi_rate
+        )
         return _in_both_passes(slopes, xi, lines.chosen)
 
 
