@@ -35,7 +35,9 @@ from gpmd_agent.runs import wording
 from gpmd_envs.files.writing import PathLike
 from gpmd_envs.numerics.arrays import Floats, State
 
-TOLERANCE = 1e-6  # The oracle's tolerance for a network's policy, as a share of tau.
+# A network's policy in each state is found by maximizing a regularized objective. This is how far
+# the result may fall short of the maximum, as a share of tau.
+TOLERANCE = 1e-6
 # The number of example rows that show the types and shapes of a log's cells. A loaded fit does not
 # have its log, so it generates synthetic rows.
 _SOME_ROWS = 2000

@@ -168,10 +168,11 @@ class Brancher(Stepper):
         for first, last in pairwise(bounds):
             rows: slice | Ints = slice(first, last)
             own: Ints | None = None
-            # A root is a copy of a start state. If a simulator's random numbers depend on the
-            # position in the batch, a root that has no rollout in this slot would shift the random
-            # numbers of all later roots. So that root's rollout from another slot fills the gap,
-            # unless most roots are missing.
+            # A root is a copy of a start state, and this batch has at most one rollout from each
+            # root. A root is missing if its rollout has ended, or if it tried fewer actions.
+            # If a simulator's random numbers depend on the position in the batch, a missing root
+            # would shift the random numbers of all later roots. So another rollout from that root
+            # fills the gap, and its outcome is discarded. If most are missing, nothing is filled.
             if self.simulation.draws_by_position and len(roots) / 4 <= last - first < len(roots):
                 own = roots.searchsorted(root[first:last])
                 rows = some[roots]
