@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from gpmd_agent.evaluators.rollout import paths
 from gpmd_agent.evaluators.rollout.stepping import Stepper
 from gpmd_envs.numerics.arrays import Array, Bools, Floats, Ints
 from gpmd_envs.numerics.compiled import kernel
@@ -43,16 +43,72 @@ class Branched(NamedTuple):
     sums: Floats  # (1 + budgets,) The reward and each cost, summed over all steps.
 
 
-class _Stopped(NamedTuple):
-    """Rollouts that stopped without terminating, whose returns bootstrap from the network."""
+class _Ledger:
+    """Adds up the returns of a job's rollouts, from the steps of the paths that they follow.
 
-    places: Ints
-    discounts: Floats
-    ends: StateBatch
+    The module ``paths`` explains paths. The arguments of the methods have an entry for each path.
 
-    @classmethod
-    def of(cls, places: Ints, discounts: Floats, states: StateBatch) -> "_Stopped":
-        return cls(places, discounts, StateBatch(states.values, states.masks))
+    Args:
+        shape: The shape of ``Branched.returns``.
+        places: Each rollout's place. At first, rollout i follows path i.
+    """
+
+    def __init__(self, shape: tuple[int, int, int, int], places: Ints) -> None:
+        self._shape = shape
+        self._returns = np.zeros(shape).reshape(-1, shape[-1])
+        self._sums = np.zeros(shape[-1])
+        self._steps = 0
+        # These three arrays have an entry for each rollout that is still under way.
+        self._places = places
+        self._followed: Ints = np.arange(len(places))
+        self._weights = np.ones(len(places))  # The discount of the next step.
+        # The places, discounts and last states of the rollouts that stopped without terminating.
+        self._stopped: list[tuple[Ints, Floats, StateBatch]] = []
+
+    def count(self, outcome: Outcome, steps: int) -> None:
+        self._sums += outcome.rewards.sum(axis=0)
+        self._steps += steps
+
+    def earn(self, rewards: Floats, discounts: Floats | float = 1.0) -> None:
+        """Add ``rewards`` to the returns, and discount all later rewards by ``discounts``.
+
+        ``rewards`` has a column for the reward, and may have one for each cost.
+        """
+        _add_rewards(self._returns, self._places, self._weights, rewards, self._followed)
+        if isinstance(discounts, np.ndarray):
+            discounts = discounts[self._followed]
+        self._weights = self._weights * discounts
+
+    def stop(self, is_over: Bools, outcome: Outcome) -> None:
+        """Stop the rollouts whose paths ``is_over`` flags."""
+        is_cut = (is_over & ~outcome.terminated)[self._followed]
+        self._stopped.append(self._unfinished(is_cut, outcome.states))
+        going = ~is_over[self._followed]
+        self._places = self._places[going]
+        self._followed = self._followed[going]
+        self._weights = self._weights[going]
+
+    def follow(self, successors: Ints) -> None:
+        """Move the rollouts that followed path i to path ``successors[i]``."""
+        self._followed = successors[self._followed]
+
+    def report(self, states: StateBatch) -> Branched:
+        going = self._unfinished(slice(None), states)
+        places, discounts, ends = zip(*self._stopped, going, strict=True)
+        return Branched(
+            self._returns.reshape(self._shape).copy(),
+            np.concatenate(places),
+            np.concatenate(discounts),
+            StateBatch.joined(ends),
+            self._steps,
+            self._sums.copy(),
+        )
+
+    def _unfinished(
+        self, rollouts: Bools | slice, states: StateBatch
+    ) -> tuple[Ints, Floats, StateBatch]:
+        ends = StateBatch(states.values, states.masks)[self._followed[rollouts]]
+        return self._places[rollouts], self._weights[rollouts], ends
 
 
 @dataclass(frozen=True)
@@ -78,110 +134,71 @@ class Brancher(Stepper):
         return clock.learned(outcome.rewards, durations), clock.discounts(durations)
 
     def _do(self, job: Branches) -> list[Branched]:
-        """Play the rollouts, with common random numbers for the actions of each state.
-
-        The j-th tried actions of all states make up one batch, called slot j, and every slot is
-        stepped with the same seed. A *root* is one of the copies of a start state, from which each
-        action gets one rollout.
-        """
+        """Play the rollouts. The module ``paths`` explains the terms *root* and *path*."""
         simulation = self.simulation
         m = job.rollouts
         n, actions = job.tried.shape
         rng = np.random.default_rng(job.seed)
         seed = int(rng.integers(1 << 30))
         roots = simulation.branch(job.states[np.arange(n).repeat(m)], seed)
-        # For each rollout, find its slot j, its root, and its flat index in ``returns``. The
-        # rollouts stay sorted by slot.
-        slots, state = np.nonzero(np.arange(actions)[:, None] < job.tried.sum(axis=1))
-        action = np.argsort(~job.tried, axis=1, kind="stable")[state, slots]
-        root = (state[:, None] * m + np.arange(m)).ravel()
-        places = ((state * actions + action)[:, None] * m + np.arange(m)).ravel()
-        # The number of rollouts that begin from each copy of a start state.
-        siblings = job.tried.sum(axis=1).repeat(m)
+        root, action = np.nonzero(job.tried.repeat(m, axis=0))
         states = simulation.branch(roots[root])
-        slots = slots.repeat(m)
-        chosen = job.actions[state, action].repeat(m, axis=0)
+        start, copy = np.divmod(root, m)
+        chosen = job.actions[start, action]
         heads = 1 + len(self.policy.problem.objective.budgets)
-        returns = np.zeros((n * actions * m, heads))
-        sums = np.zeros(heads)
-        steps = 0
-        weights = np.ones(len(places))  # The discount of each rollout's next step.
-        stopped: list[_Stopped] = []
+        ledger = _Ledger((n, actions, m, heads), (start * actions + action) * m + copy)
+        # A root may stop early only if it compares several actions, and none has ended its episode.
+        may_meet = (np.bincount(root) > 1) & (self.stops_when_met and simulation.shows_its_state)
         reports: list[Branched] = []
 
-        def report() -> Branched:
-            going = _Stopped.of(places, weights, states)
-            at, discounts, ends = zip(*stopped, going, strict=True)
-            unfinished = np.concatenate(at), np.concatenate(discounts), StateBatch.joined(ends)
-            shaped = returns.reshape(n, actions, m, heads).copy()
-            return Branched(shaped, *unfinished, steps, sums.copy())
-
         for t in range(1, job.lengths[-1] + 1):
-            outcome, taken = self._step_slots(states, chosen, slots, root, derived_seed(seed, t))
-            rewards, discounts = self._learned(outcome)
-            _add_rewards(returns, places, weights, rewards)
-            sums += outcome.rewards.sum(axis=0)
-            weights = weights * discounts
+            outcome, steps = self._step_paths(states, chosen, root, (seed, t))
+            ledger.count(outcome, steps)
+            ledger.earn(*self._learned(outcome))
             states = outcome.states
-            steps += taken
-            last = t == job.lengths[-1]
-            stops = outcome.truncated & ~outcome.terminated
-            if not last:
-                firsts, rows = self._distinct(states)
-                if self.stops_when_met and simulation.shows_its_state:
-                    stops |= _have_met(root, rows, outcome.terminated, siblings)
-            going = np.flatnonzero(~(stops | outcome.terminated))
-            if len(going) < len(places):
-                stopped.append(_Stopped.of(places[stops], weights[stops], states[stops]))
-                states = states[going]
-                slots = slots[going]
-                root = root[going]
-                places = places[going]
-                weights = weights[going]
-                if not last:
-                    firsts, rows = _renumbered(rows[going], len(firsts))
-            if last or not len(going):
+            is_last = t == job.lengths[-1]
+            is_over = outcome.terminated | outcome.truncated
+            if not is_last:
+                firsts, shown = self._distinct(states)
+                may_meet[root[is_over]] = False
+                is_over |= paths.have_met(root, shown, may_meet)
+            if is_over.any():
+                ledger.stop(is_over, outcome)
+            if is_last or is_over.all():
                 break
             if t in job.lengths:
-                reports.append(report())
+                reports.append(ledger.report(states))
+            kept, successors = paths.merged(root, shown, is_over, simulation.shows_its_state)
+            if len(kept) < len(root):
+                ledger.follow(successors)
+                states, root = states[kept], root[kept]
+                firsts, shown = paths.renumbered(shown[kept], len(firsts))
             choice = self.policy.at(self._batch(states[firsts]))
             uniforms = partial(_shared_uniforms, rng, root, n * m)
-            chosen = simulation.actions.drawn(choice.policy, uniforms, rows)
+            chosen = simulation.actions.drawn(choice.policy, uniforms, shown)
             if self.tau:
-                returns[places, 0] -= weights * self.tau * choice.penalty[rows]
-        return reports + [report()] * (len(job.lengths) - len(reports))
+                ledger.earn(-self.tau * choice.penalty[shown, None])
+        return reports + [ledger.report(states)] * (len(job.lengths) - len(reports))
 
-    def _step_slots(
-        self, states: StateBatch, actions: Ints, slots: Ints, root: Ints, seed: int
+    def _step_paths(
+        self, states: StateBatch, actions: Array, root: Ints, seeds: tuple[int, ...]
     ) -> tuple[Outcome, int]:
-        """Advance every rollout by one step, in one batch for each value of ``slots``.
+        """Advance every path by one step, with the same random numbers for the paths of a root.
 
-        Slot j holds the rollouts that began with the j-th tried action of their start state.
-        Returns the outcomes of all rollouts, and the number of steps that were simulated.
+        Returns the paths' outcomes, and the number of steps that were simulated.
         """
-        bounds = np.append(np.flatnonzero(np.diff(slots, prepend=-1)), len(slots)).tolist()
-        some = np.full(root.max() + 1, -1)
-        some[root] = np.arange(len(root))
-        roots = np.flatnonzero(some >= 0)
         outcomes = []
-        steps = 0
-        for first, last in pairwise(bounds):
-            rows: slice | Ints = slice(first, last)
-            own: Ints | None = None
-            # A root is a copy of a start state, and this batch has at most one rollout from each
-            # root. A root is missing if its rollout has ended, or if it tried fewer actions.
-            # If a simulator's random numbers depend on the position in the batch, a missing root
-            # would shift the random numbers of all later roots. So another rollout from that root
-            # fills the gap, and its outcome is discarded. If most are missing, nothing is filled.
-            if self.simulation.draws_by_position and len(roots) / 4 <= last - first < len(roots):
-                own = roots.searchsorted(root[first:last])
-                rows = some[roots]
-                rows[own] = np.arange(first, last)
-            outcome = self._step(states[rows], actions[rows], seed)
-            outcomes.append(outcome if own is None else [field[own] for field in outcome])
-            steps += len(outcome.rewards)
+        played = []
+        for i, batches in enumerate(paths.aligned(root, self.simulation.draws_by_position)):
+            seed = derived_seed(*seeds, i)
+            outcomes += [self._step(states[rows], actions[rows], seed) for rows in batches]
+            played += batches
+        order = np.concatenate(played)
+        positions = np.empty(len(root), np.int64)
+        positions[order] = np.arange(len(order))
         following, *others = zip(*outcomes, strict=True)
-        return Outcome(StateBatch.joined(following), *map(np.concatenate, others)), steps
+        arrays = (np.concatenate(field)[positions] for field in others)
+        return Outcome(StateBatch.joined(following)[positions], *arrays), len(order)
 
     def _distinct(self, states: StateBatch) -> tuple[Ints, Ints]:
         """Find the distinct pairs of an observation and its action mask.
@@ -194,10 +211,7 @@ class Brancher(Stepper):
 
 
 def _shared_uniforms(rng: np.random.Generator, root: Ints, roots: int, count: int) -> Floats:
-    """Draw ``count`` uniform numbers, equally many for each rollout.
-
-    Rollouts with the same ``root``, which is their copy of a start state, get the same numbers.
-    """
+    """Draw ``count`` uniform numbers, equally many for each path, and the same within a root."""
     return rng.random((roots, count // len(root)))[root].ravel()
 
 
@@ -211,45 +225,9 @@ def joined(parts: list[Branched]) -> Branched:
 
 
 @kernel
-def _have_met(root: Ints, rows: Ints, terminated: Bools, siblings: Ints) -> Bools:
-    """For each rollout, whether its root has several rollouts that are all in the same state.
-
-    ``root`` is the index of the copy of a start state from which each rollout began. ``rows`` gives
-    equal states equal numbers. ``siblings`` is the number of each root's rollouts.
-    """
-    state = np.empty(len(siblings), np.int64)
-    together = np.zeros(len(siblings), np.int64)
-    for i in range(len(root)):
-        state[root[i]] = rows[i]
-    for i in range(len(root)):
-        together[root[i]] += (rows[i] == state[root[i]]) & ~terminated[i]
-    met = np.empty(len(root), np.bool_)
-    for i in range(len(root)):
-        met[i] = (together[root[i]] == siblings[root[i]]) & (siblings[root[i]] > 1)
-    return met
-
-
-@kernel
-def _renumbered(rows: Ints, count: int) -> tuple[Ints, Ints]:
-    """Renumber ``rows``, whose values are below ``count``, in the order of first appearance.
-
-    Returns the index of each distinct value's first appearance, and each entry's new number.
-    """
-    new = np.full(count, -1)
-    firsts = np.empty(count, np.int64)
-    renumbered = np.empty(len(rows), np.int64)
-    used = 0
-    for i in range(len(rows)):
-        if new[rows[i]] < 0:
-            new[rows[i]] = used
-            firsts[used] = i
-            used += 1
-        renumbered[i] = new[rows[i]]
-    return firsts[:used], renumbered
-
-
-@kernel
-def _add_rewards(returns: Floats, places: Ints, weights: Floats, rewards: Floats) -> None:
+def _add_rewards(
+    returns: Floats, places: Ints, weights: Floats, rewards: Floats, followed: Ints
+) -> None:
     for i in range(len(places)):
         for head in range(rewards.shape[1]):
-            returns[places[i], head] += weights[i] * rewards[i, head]
+            returns[places[i], head] += weights[i] * rewards[followed[i], head]

@@ -337,10 +337,9 @@ class SlopeEstimator(Estimator):
         batch = self.problem.batch_of_values(states.values, states.masks)
         lines = Variations(xi, batch, scales.spacing, rng)
         lengths = sorted({1, self._length})
-        # Each varied action is rolled out in every state, even in a state where it equals the
-        # action that it is compared with. If it were skipped in most states, its rollouts in the
-        # remaining states would no longer get the same random numbers as the rollouts they are
-        # compared with.
+        # Each varied action is rolled out in every state, because the value network is trained on
+        # all lines. A line that repeats another line's action costs only one step in a simulator
+        # that shows its state, since the two rollouts are then merged.
         every = np.ones(lines.tried.shape, bool)
         reports = self.sampler.roll_out(policy, 0.0, states, lines.actions, every, 1, lengths)
         passes: list[list[Ints]] = [
