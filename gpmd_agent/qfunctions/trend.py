@@ -9,6 +9,10 @@ from gpmd_agent.qfunctions.inference import WRONG_SIZE, PlainNetwork
 from gpmd_agent.qfunctions.scaled import LossDerivative
 from gpmd_envs.numerics.arrays import Array, Floats, Singles, State
 
+# The largest root-mean-square norm of the weights of a unit in the first layer. A new network has
+# about 0.6, and training alone seldom takes it much above 1.
+_LARGEST_NORM = 1.0
+
 
 class TrendNetwork:
     """The function layers(x) + x @ linear, with one output for each of ``heads`` quantities.
@@ -20,6 +24,7 @@ class TrendNetwork:
 
     def __init__(self, width: int, hidden: Sequence[int], heads: int) -> None:
         self.layers = PlainNetwork(width, hidden, heads, actions=1, value_scale=1.0)
+        self._has_hidden_layers = bool(hidden)
         self._linear_shape = width, heads
         self.size = self.layers.size + width * heads  # The number of weights.
         # The weights of the last call of ``predict``, and their two parts. ``PlainNetwork``
@@ -75,9 +80,19 @@ class TrendNetwork:
         Returns the new weights and a constant for each output, such that new(x) =
         factors·(old(gain·x + shift) − constant). The linear term has no bias that could absorb
         ``shift``, so the constants are not zero, as they are in ``PlainNetwork.rescaled``.
+
+        If an input's spread grows during a run, as that of the day in a long episode does, its
+        weights grow by the same factor. Gradient steps of a fixed size could then hardly change
+        them. So a first layer whose weights exceed ``_LARGEST_NORM`` is scaled down as a whole,
+        which makes no difference after its layer normalization.
         """
         own, linear = self.parts(weights)
         own, rest = self.layers.rescaled(own, gain, shift, factors)
+        if self._has_hidden_layers:
+            matrix, bias, *_ = self.layers.parts(own)
+            excess = max(np.linalg.norm(matrix) / np.sqrt(len(matrix)) / _LARGEST_NORM, 1)
+            matrix /= excess
+            bias /= excess
         scaled = (gain[:, None] * linear * factors).astype(np.float32)
         return np.append(own, scaled), rest + shift @ linear
 

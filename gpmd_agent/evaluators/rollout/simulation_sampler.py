@@ -55,11 +55,6 @@ _FEWEST_ROOTS = 400
 # A walk keeps a pool of visited states, from which it samples the rollouts' start states. This
 # limits the pool's size, in states times network inputs.
 _MOST_FOUND = 2_000_000
-# The discounted state distribution corresponds to restarting an episode with probability 1 − γ at
-# each step. But policies are deployed for longer than their discount horizon. So the episodes that
-# supply the rollouts' start states restart with half that probability, or with this probability if
-# it is lower.
-_MOST_RESTARTS = 0.005
 # The number of start states of a ``Simulator`` over which the value in the training history is
 # averaged.
 _BATCHED_STARTS = 2000
@@ -206,8 +201,7 @@ class SimulationSampler(Sampler):
             )
             for i, rows in enumerate(groups)
         ]
-        rate = min(0.5 / self.problem.horizon, _MOST_RESTARTS)
-        restarts = self.time_limit, rate, self._leash, self.progress
+        restarts = self.time_limit, self._leash, self.progress
         walker = Walker(self._monitored, policy, self.exploring, *restarts)
         done: list[Walked] = self.workers.map(walker.do, jobs)
         self.counter.steps += chains * steps

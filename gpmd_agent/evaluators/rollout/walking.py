@@ -18,15 +18,15 @@ from gpmd_envs.spaces.limit_tables import Sum
 # random policy that the rules allow. If an action has several parts, each part has this share. With
 # less randomness, the policy for a large queueing network was unstable in long runs.
 _EXPLORATION = 0.1
-# States are collected in parallel trajectories, called chains, which restart at random. With the
-# long-run average objective, the mean wait for a restart grows by this many steps for each step
-# since the chain last started. Most chains then run for about as long as training has, and a few
-# have started recently. Long chains are needed because a busy queue takes tens of thousands of
-# steps to reach its long-run lengths.
-_AGEING = 3.0
-# The mean number of extra restarts of a new trajectory during its first ``Walk`` job. They keep the
-# parallel trajectories from staying at the same step of their episodes.
-_STAGGERING = 2.0
+# States are collected in parallel trajectories, called chains, which restart at random. A new
+# chain's mean wait for a restart is twice the discount's horizon. The wait then grows by this many
+# steps for each step that the chain takes. A discounted return is mostly decided near the start, so
+# most chains stay there. But a policy is deployed for longer than its horizon, so a few go far.
+_AGEING = 0.5
+# This takes the place of ``_AGEING`` if the objective is the long-run average. Most chains then run
+# for about as long as training has, and a few have started recently. Long chains are needed because
+# a busy queue takes tens of thousands of steps to reach its long-run lengths.
+_LONG_RUN_AGEING = 3.0
 # The first ``Walk`` job returns a sample of the network's inputs, ``Walked.surveyed``. The sample
 # has at most _MOST_SURVEYED states, and at most _MOST_SURVEYED_ENTRIES numbers in all.
 _MOST_SURVEYED = 4000
@@ -80,15 +80,12 @@ class Walker(Stepper):
     Attributes:
         exploring: Chooses the actions.
         time_limit: The steps after which a chain restarts.
-        restart_rate: The probability at each step that a chain restarts. With the long-run
-            average objective, the probability falls from this value as the chain grows longer.
         leash: Gives a further probability of a restart, for chains with poor rewards.
         progress: The share of the run's steps that has been taken.
     """
 
     exploring: Exploration
     time_limit: float
-    restart_rate: float
     leash: Leash
     progress: float
 
@@ -106,10 +103,8 @@ class Walker(Stepper):
         )
         order = rng.permutation(job.steps * n).reshape(-1, n)
         most_surveyed = is_new * min(_MOST_SURVEYED, _MOST_SURVEYED_ENTRIES / self._problem.width)
-        # New trajectories restart at random. With episodes of a fixed length, trajectories that
-        # begin together would otherwise stay synchronized forever.
-        staggering = is_new * _STAGGERING / max(job.steps, EARLY_STEPS)
-        ageing = _AGEING * self._problem.clock.average
+        ageing = _LONG_RUN_AGEING if self._problem.clock.average else _AGEING
+        first_wait = 2 * self._problem.horizon
         leash = self.leash
         visited, rewards, early_rewards, durations, surveyed = [], [], [], [], []
         effects: list[Floats] = []
@@ -133,7 +128,7 @@ class Walker(Stepper):
             terminations += int(outcome.terminated.sum())
             if is_new and step == EARLY_STEPS:
                 leash = leash.with_rewards(np.concatenate(early_rewards))
-            rates = self.restart_rate / (1 + ageing * ages * self.restart_rate) + staggering
+            rates = 1 / (first_wait + ageing * ages)
             rates += leash.restart_rates(outcome.rewards[:, 0], self.progress)
             over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
             over = over | (rng.random(n) < rates)

@@ -9,6 +9,7 @@ from gpmd_agent import GPMD, load
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.evaluators.rollout.leash import Leash
 from gpmd_envs import Candidates, Quantities, Simulator
+from scripts.problems.supply_chains import Seasons
 
 pytestmark = pytest.mark.filterwarnings("ignore::gpmd_agent.ConvergenceWarning")
 
@@ -142,10 +143,11 @@ def test_the_leash_lets_go_before_the_middle_of_a_run():
 
 
 @pytest.mark.parametrize(
-    ("objective", "unbroken"), [({"average": True}, 10 ** (-1 / 3)), ({"gamma": 0.998}, np.exp(-3))]
+    ("objective", "first_wait", "ageing", "steps"),
+    [({"average": True}, 1000, 3, 2000), ({"gamma": 0.8}, 10, 0.5, 300)],
 )
-def test_chains_grow_old_for_the_long_run_average(objective, unbroken):
-    """A chain of age t restarts at the rate 1/(1000 + 3t) for the average, and else at 1/1000."""
+def test_chains_restart_more_rarely_as_they_grow_old(objective, first_wait, ageing, steps):
+    """The ages have the distribution of a restart at the rate 1/(first_wait + ageing·age)."""
     counting = Simulator(
         lambda n, rng: np.zeros((n, 1)),
         lambda ages, actions, rng: (ages + 1, np.zeros(len(ages))),
@@ -153,7 +155,20 @@ def test_chains_grow_old_for_the_long_run_average(objective, unbroken):
         Discrete(2),
     )
     learner = GPMD(counting, seed=0, **objective)._learner
-    learner.sampler.walk(learner.iterate.policy, 500, 1, 1)
-    learner.sampler.walk(learner.iterate.policy, 500, 3000, 1)
-    ages, _ = learner.sampler.walk(learner.iterate.policy, 500, 1, 500)
-    assert np.mean(ages.values >= 3000) == pytest.approx(unbroken, abs=0.07)
+    learner.sampler.walk(learner.iterate.policy, 2000, steps, 1)
+    ages, _ = learner.sampler.walk(learner.iterate.policy, 2000, 1, 2000)
+    rates = 1 / (first_wait + ageing * np.arange(1, steps + 2))
+    shares = np.eye(1, steps + 1)[0]
+    for _ in range(steps):
+        shares = np.append(shares @ rates, (shares * (1 - rates))[:-1])
+    seen = np.bincount(ages.values.astype(int).ravel(), minlength=steps + 1) / 2000
+    # By the Dvoretzky-Kiefer-Wolfowitz inequality, chance exceeds this once in 10,000 seeds.
+    np.testing.assert_allclose(seen.cumsum(), shares.cumsum(), atol=0.05)
+
+
+@pytest.mark.slow
+def test_amounts_follow_a_season_that_the_first_walks_did_not_reach():
+    """The leash keeps the first walks in January, so the day's spread later grows twentyfold."""
+    problem = Seasons()
+    agent = GPMD(problem.environment(), seed=0, **problem.options()).learn(5e6)
+    assert problem.gap(problem.figures(agent)["score"]) < 0.05

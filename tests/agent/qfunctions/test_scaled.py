@@ -1,5 +1,7 @@
 """The rescaling that all networks share, and the network with a linear term."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -24,6 +26,16 @@ def test_rescaling_leaves_the_function_as_it_was(backend):
     inputs = rng.normal(size=(20, 3))
     np.testing.assert_array_equal(rescaled.normalization.units, new.units)
     np.testing.assert_allclose(rescaled(inputs), network(inputs), rtol=1e-4, atol=1e-3)
+
+
+def test_an_input_that_spreads_a_hundredfold_leaves_the_first_layer_small():
+    backend, rng = TrendNetwork(3, [8, 5], 2), np.random.default_rng(0)
+    old = Normalization(np.zeros(3), np.ones(3), np.ones(2), furthest=1e4)
+    network = ScaledNetwork(backend, random_weights(backend, rng), old)
+    rescaled = network.rescaled(replace(old, std=np.array([100.0, 1, 1])))
+    inputs = rng.normal(size=(20, 3)) * [100, 1, 1]
+    np.testing.assert_allclose(rescaled(inputs), network(inputs), rtol=1e-2, atol=1e-2)
+    assert np.abs(backend.layers.parts(backend.parts(rescaled.weights)[0])[0]).max() < 3
 
 
 def test_the_gradient_with_a_linear_term_matches_finite_differences():
