@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 from gpmd_agent import GPMD
 from scripts.benchmarks.scoreboard import summary
@@ -13,6 +13,7 @@ from scripts.problems.queueing import Reentrant
 from scripts.problems.replenishment import Joint, MixedJoint
 from scripts.problems.reservoir import Reservoir
 from scripts.problems.structure import Structure
+from scripts.problems.supply_chains import Seasons, SerialChain
 
 
 def test_the_best_reorder_rule_has_its_published_cost_with_lost_sales():
@@ -67,6 +68,40 @@ def test_c_mu_has_its_published_cost_in_the_smallest_network():
     problem = Reentrant(6)
     problem.runs, problem.length, problem.burn_in = 200, 30_000, 10_000
     assert problem.cost(problem.c_mu) == pytest.approx(problem.rule, rel=0.1)
+
+
+def test_skipping_idle_events_gives_the_cost_of_playing_every_event():
+    problem = Reentrant(6)
+    problem.runs, problem.length, problem.burn_in, problem.EARLY = 20, 2000, 300, (100, 900)
+    late, early = problem.mean_jobs(problem.c_mu)
+    assert late == pytest.approx(problem.cost(problem.c_mu))
+    problem.burn_in, problem.length = problem.EARLY
+    assert early == pytest.approx(problem.cost(problem.c_mu))
+
+
+def test_echelon_base_stocks_reach_the_published_optimum_of_the_serial_chain():
+    def cost(levels):
+        def orders(states):
+            rows = problem._rows(states)
+            wanted = (levels - rows.sum(axis=2).cumsum(axis=1)).clip(0, 20)
+            wanted[:, :3] = np.minimum(wanted[:, :3], rows[:, 1:, 0])
+            return wanted
+
+        return problem.cost(orders)
+
+    problem = SerialChain()
+    problem.runs, problem.length = 200, 300
+    found = optimize.minimize(cost, [13, 30, 50, 60], method="Nelder-Mead", options={"maxfev": 80})
+    assert found.fun == pytest.approx(problem.best, rel=0.01)
+
+
+def test_a_newsvendors_level_on_each_day_reaches_the_optimum_of_the_seasons():
+    def orders(states):
+        day, stock = states.T
+        level = 15 + 8 * np.sin(2 * np.pi * day / 365) + 2 * stats.norm.ppf(0.8)
+        return (level - stock).clip(0)[:, None]
+
+    assert Seasons().cost(orders) == pytest.approx(Seasons().best, rel=0.005)
 
 
 @pytest.mark.slow

@@ -226,10 +226,11 @@ def test_the_scoreboard_has_a_row_for_a_task_beside_its_optimum(run):
 def test_each_special_case_can_be_switched_off(run):
     from scripts.benchmarks import ablations
 
-    for name, _ in (x for switches in ablations.SWITCHES.values() for x in switches.values()):
-        assert pkgutil.resolve_name(name)
-    with_it, without = run("ablations")["ablations"]
-    assert 0 < float(with_it["median"]) != float(without["median"])
+    for ablation in (x for each in ablations.ABLATIONS.values() for x in each.values()):
+        assert pkgutil.resolve_name(ablation.target)
+        assert ablation.task in ablations.PROBLEMS | ablations.ROWS
+    (row,) = run("ablations")["ablations"]
+    assert 0 < float(row["with"]) != float(row["without"])
 
 
 def test_a_networks_measured_error_follows_its_true_error(run):

@@ -12,22 +12,19 @@ from gymnasium import spaces
 from gpmd_agent import GPMD, Budget, evaluate, load, solve
 from gpmd_agent.evaluators import Network, Rollout
 from gpmd_agent.regularizers import KL, Bounds, Entropy, Forbid, LogBarrier, Tsallis
-from gpmd_envs import Simulator, TabularMDP
+from gpmd_envs import Simulator
+from scripts.problems.machine import (
+    MODEL,
+    STATES,
+    WEAR,
+    WEARING,
+    allowed,
+    outcomes,
+    probabilities,
+    worn,
+)
 from scripts.problems.textbook import PROBLEMS, PlainLostSales
 from toys import Largest
-
-WEAR = spaces.Box(0, 9, (1,), np.int64)
-PRICES = np.array([0.0, 1.5, 5.0])  # Of running, servicing and replacing.
-
-
-def worn(wear, action, up):
-    """A machine earns less as it wears, and is scrapped at 9, which ends the episode."""
-    following = np.choose(action, [wear + up, np.maximum(wear - 2, 0), 0 * wear])
-    return following, 4 - 0.5 * wear - PRICES[action], following == 9
-
-
-def allowed(states):
-    return states >= np.array([0, 2, 0])
 
 
 class Counting:
@@ -40,27 +37,11 @@ class Counting:
         self.steps += len(states)
         assert allowed(states)[range(len(states)), actions].all() and (states < 9).all()
         assert np.all(self.rule(states[:, 0], actions))
-        return worn(states[:, 0], actions, rng.random(len(states)) < 0.6)
+        return worn(states[:, 0], actions, rng.random(len(states)) < WEARING)
 
     def simulator(self):
         start = lambda n, rng: rng.integers(9, size=n)  # noqa: E731
         return Simulator(start, self.step, WEAR, spaces.Discrete(3), masks=allowed)
-
-
-def outcomes(wear, action):
-    for up, chance in ((0, 0.4), (1, 0.6)):
-        following, reward, ended = worn(np.array(wear), action, up)
-        yield chance, 0 if ended else int(following), float(reward), bool(ended)
-
-
-MODEL = TabularMDP.from_function(
-    outcomes, dict.fromkeys(range(9), 1 / 9), lambda wear: np.flatnonzero(allowed(wear)).tolist()
-)
-STATES = np.array(MODEL.states)[:, None]
-
-
-def probabilities(agent):
-    return agent.action_probabilities(STATES, allowed(STATES))[:, list(MODEL.actions)]
 
 
 def heuristic(state):
