@@ -219,8 +219,8 @@ def test_a_network_needs_no_torch(monkeypatch):
 
 @pytest.mark.slow
 def test_cartpole_is_balanced_from_copies():
-    agent = GPMD("CartPole-v1", evaluator="rollout", seed=0).learn(40_000)
-    assert evaluate(agent, "CartPole-v1", episodes=10).value > 300
+    agent = GPMD("CartPole-v1", evaluator="rollout", seed=0).learn(100_000)
+    assert evaluate(agent, "CartPole-v1", episodes=10).value > 330
 
 
 def test_a_run_that_saw_no_reward_says_so():
