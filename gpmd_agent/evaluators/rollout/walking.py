@@ -27,6 +27,10 @@ _AGEING = 0.5
 # for about as long as training has, and a few have started recently. Long chains are needed because
 # a busy queue takes tens of thousands of steps to reach its long-run lengths.
 _LONG_RUN_AGEING = 3.0
+# The mean number of extra restarts of a chain during its first ``Walk`` job. If episodes have a
+# fixed length, the chains would otherwise stay at the same step of their episodes, and an iteration
+# would train on only a part of the episode.
+_STAGGERING = 2.0
 # The first ``Walk`` job returns a sample of the network's inputs, ``Walked.surveyed``. The sample
 # has at most _MOST_SURVEYED states, and at most _MOST_SURVEYED_ENTRIES numbers in all.
 _MOST_SURVEYED = 4000
@@ -105,6 +109,7 @@ class Walker(Stepper):
         most_surveyed = is_new * min(_MOST_SURVEYED, _MOST_SURVEYED_ENTRIES / self._problem.width)
         ageing = _LONG_RUN_AGEING if self._problem.clock.average else _AGEING
         first_wait = 2 * self._problem.horizon
+        staggering = is_new * _STAGGERING / max(job.steps, EARLY_STEPS)
         leash = self.leash
         visited, rewards, early_rewards, durations, surveyed = [], [], [], [], []
         effects: list[Floats] = []
@@ -128,7 +133,7 @@ class Walker(Stepper):
             terminations += int(outcome.terminated.sum())
             if is_new and step == EARLY_STEPS:
                 leash = leash.with_rewards(np.concatenate(early_rewards))
-            rates = 1 / (first_wait + ageing * ages)
+            rates = 1 / (first_wait + ageing * ages) + staggering
             rates += leash.restart_rates(outcome.rewards[:, 0], self.progress)
             over = outcome.terminated | outcome.truncated | (ages >= self.time_limit)
             over = over | (rng.random(n) < rates)

@@ -147,7 +147,7 @@ def test_the_leash_lets_go_before_the_middle_of_a_run():
     [({"average": True}, 1000, 3, 2000), ({"gamma": 0.8}, 10, 0.5, 300)],
 )
 def test_chains_restart_more_rarely_as_they_grow_old(objective, first_wait, ageing, steps):
-    """The ages have the distribution of a restart at the rate 1/(first_wait + ageing·age)."""
+    """A chain restarts at the rate 1/(first_wait + ageing·age), and more often in its first walk."""
     counting = Simulator(
         lambda n, rng: np.zeros((n, 1)),
         lambda ages, actions, rng: (ages + 1, np.zeros(len(ages))),
@@ -155,15 +155,30 @@ def test_chains_restart_more_rarely_as_they_grow_old(objective, first_wait, agei
         Discrete(2),
     )
     learner = GPMD(counting, seed=0, **objective)._learner
-    learner.sampler.walk(learner.iterate.policy, 2000, steps, 1)
+    learner.sampler.walk(learner.iterate.policy, 2000, 50, 1)
+    learner.sampler.walk(learner.iterate.policy, 2000, steps - 50, 1)
     ages, _ = learner.sampler.walk(learner.iterate.policy, 2000, 1, 2000)
     rates = 1 / (first_wait + ageing * np.arange(1, steps + 2))
     shares = np.eye(1, steps + 1)[0]
-    for _ in range(steps):
-        shares = np.append(shares @ rates, (shares * (1 - rates))[:-1])
+    for step in range(steps):
+        now = rates + (step < 50) * 2 / 50
+        shares = np.append(shares @ now, (shares * (1 - now))[:-1])
     seen = np.bincount(ages.values.astype(int).ravel(), minlength=steps + 1) / 2000
     # By the Dvoretzky-Kiefer-Wolfowitz inequality, chance exceeds this once in 10,000 seeds.
     np.testing.assert_allclose(seen.cumsum(), shares.cumsum(), atol=0.05)
+
+
+def test_chains_are_spread_over_an_episode_of_fixed_length():
+    counting = Simulator(
+        lambda n, rng: np.zeros((n, 1)),
+        lambda days, actions, rng: (days + 1, np.zeros(len(days)), days[:, 0] == 99),
+        Box(0, np.inf, (1,), float),
+        Discrete(2),
+    )
+    learner = GPMD(counting, seed=0, gamma=1)._learner
+    learner.sampler.walk(learner.iterate.policy, 1000, 400, 1)
+    days, _ = learner.sampler.walk(learner.iterate.policy, 1000, 1, 1000)
+    assert np.histogram(days.values, 5, (0, 100))[0].min() > 100
 
 
 @pytest.mark.slow
