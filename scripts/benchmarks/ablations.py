@@ -62,10 +62,10 @@ _SLOPES = f"{_ROLLOUT}.slope_estimator"
 _machine = partial(Ablation, "machine", 3e4)
 _lost_sales = partial(Ablation, "lead-3-penalty-9", 3e6)
 _few_steps = partial(Ablation, "lead-4-penalty-4", 2e5)
-_fixed_cost = partial(Ablation, "fixed-cost-2", 1e7)
+_fixed_cost = partial(Ablation, "fixed-cost-4", 1e7)
 _structure = partial(Ablation, "structure", 3e6)
-_criss_cross = partial(Ablation, "criss-cross-0.6", 3e6)
-_reentrant = partial(Ablation, "reentrant-12", 1e7)
+_criss_cross = partial(Ablation, "criss-cross-0.6", 5e5)
+_reentrant = partial(Ablation, "reentrant-21", 3e7)
 _joint = partial(Ablation, "joint-2", 1e6)
 _serial_chain = partial(Ablation, "serial-chain", 2e6)
 
@@ -75,6 +75,7 @@ ABLATIONS: dict[str, dict[str, Ablation]] = {
         "few rollouts kept": _machine(f"{_ROLLOUT}.targets._FEW_ROLLOUTS", 0),
         "old targets": _lost_sales(f"{_ROLLOUT}.targets._KEPT_SHARE", 0),
         "exploring walks": _lost_sales(f"{_ROLLOUT}.walking._EXPLORATION", 0),
+        "staggering": Ablation("forecast", 1e7, f"{_ROLLOUT}.walking._STAGGERING", 0),
         "renewed values": _few_steps(f"{_ROLLOUT}.targets._MOST_RENEWED", 0),
         "repeats": _few_steps(
             f"{_ROLLOUT}.schedule.length_of", partial(_ignoring_repeats, schedule.length_of)

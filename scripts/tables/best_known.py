@@ -91,6 +91,17 @@ SCOREBOARD = {
         },
         where=lambda row: row["task"] in [PUBLIC[task][0] for task in HEADLINE],
     ),
+    "reentrant": Table(
+        "queues",
+        ["scoreboard"],
+        ["task"],
+        {
+            "Problem": lambda row: PUBLIC[row["task"]][0],
+            "Mean jobs": "{jobs:.1f}",
+            "Mean jobs under c-mu": "{jobs_of_rule:.1f}",
+            "Gap on short runs: median, worst": "{early_gap:.2%}, {largest_early_gap:.2%}",
+        },
+    ),
     "maskable_ppo": Table(
         "maskable_ppo",
         ["compare_maskable_ppo"],
