@@ -147,7 +147,7 @@ def test_the_leash_lets_go_before_the_middle_of_a_run():
     [({"average": True}, 1000, 3, 2000), ({"gamma": 0.8}, 10, 0.5, 300)],
 )
 def test_chains_restart_more_rarely_as_they_grow_old(objective, first_wait, ageing, steps):
-    """A chain restarts at the rate 1/(first_wait + ageing·age), and more often in its first walk."""
+    """A chain restarts at the rate 1/(first_wait + ageing·age), or faster in its first walk."""
     counting = Simulator(
         lambda n, rng: np.zeros((n, 1)),
         lambda ages, actions, rng: (ages + 1, np.zeros(len(ages))),
