@@ -63,7 +63,7 @@ STUDIES = {
     "budget_safety": Study("benchmarks.budget_safety", ["under_a_limit", "from_a_rule"]),
     "recurrent": Study("comparisons.compare_recurrent --seeds 1", ["compare_recurrent"]),
     "ablations": Study("benchmarks.ablations --seeds 5 --evaluators rollout", ["ablations"]),
-    "amount_ablations": Study("benchmarks.ablations --seeds 5 --evaluators amounts", ["ablations"]),
+    "amount_ablations": Study("benchmarks.ablations --seeds 3 --evaluators amounts", ["ablations"]),
     "baseline": Study("benchmarks.baseline_safety --seeds 3", ["baseline_safety"]),
     "budgets": Study("benchmarks.budget_quality", ["budget_quality"]),
     "coverage": Study("benchmarks.interval_coverage", ["interval_coverage"]),

@@ -21,9 +21,12 @@ from gpmd_envs.simulation.batches import StateBatch, distinct
 
 # The targets of this many iterations are always kept.
 _FEWEST_KEPT = 12
-# A target bootstraps from the values of its rollouts' last states. As long as those values are
-# recomputed at each iteration, the targets of up to this share of all iterations so far are kept.
+# The targets of up to this share of all iterations so far are kept. The policy changes ever more
+# slowly, so old targets stay useful for longer, and the network can average over more of the noise.
 _KEPT_SHARE = 0.4
+# A target bootstraps from the values of its rollouts' last states. If there are too many of those
+# states to recompute their values at each iteration, at most this many iterations are kept.
+_MOST_STALE = 40
 # The targets of further iterations are kept too, as long as their bootstrap values are still
 # recomputed and the kept iterations have at most this many rollouts in total.
 _FEW_ROLLOUTS = 200_000
@@ -173,4 +176,5 @@ def _kept(
     renewed = [block for block in blocks if block.ends is not None]
     few = int(np.sum(np.cumsum([block.rollouts for block in renewed]) <= few_rollouts))
     room = int(np.sum(np.cumsum([block.weights.nnz for block in renewed]) <= _MOST_WEIGHTS))
-    return blocks[: max(_FEWEST_KEPT, few, min(int(_KEPT_SHARE * iteration), room))]
+    recent = min(int(_KEPT_SHARE * iteration), max(room, _MOST_STALE))
+    return blocks[: max(_FEWEST_KEPT, few, recent)]
