@@ -25,13 +25,14 @@ _FEWEST_KEPT = 12
 # slowly, so old targets stay useful for longer, and the network can average over more of the noise.
 _KEPT_SHARE = 0.4
 # A target bootstraps from the values of its rollouts' last states. If there are too many of those
-# states to recompute their values at each iteration, at most this many iterations are kept.
+# states to recompute their values at each iteration, at most this many iterations are kept. The
+# number was chosen on scripts/problems/structure.py, where keeping 12 left too much noise.
 _MOST_STALE = 40
 # The targets of further iterations are kept too, as long as their bootstrap values are still
 # recomputed and the kept iterations have at most this many rollouts in total.
 _FEW_ROLLOUTS = 200_000
-# The iterations that _KEPT_SHARE keeps may have at most this many nonzero entries in total in their
-# sparse matrices, ``_IterationTargets.weights``.
+# _KEPT_SHARE keeps more than _MOST_STALE iterations only while their sparse matrices,
+# ``_IterationTargets.weights``, have at most this many nonzero entries in total.
 _MOST_WEIGHTS = 3e6
 # The most distinct last states whose values are recomputed in an iteration.
 _MOST_RENEWED = 40_000

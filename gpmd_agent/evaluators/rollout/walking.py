@@ -29,7 +29,8 @@ _AGEING = 0.5
 _LONG_RUN_AGEING = 3.0
 # The mean number of extra restarts of a chain during its first ``Walk`` job. If episodes have a
 # fixed length, the chains would otherwise stay at the same step of their episodes, and an iteration
-# would train on only a part of the episode.
+# would train on only a part of the episode. With a mean of 2, all but e⁻² ≈ 14% of the chains
+# restart at least once.
 _STAGGERING = 2.0
 # The first ``Walk`` job returns a sample of the network's inputs, ``Walked.surveyed``. The sample
 # has at most _MOST_SURVEYED states, and at most _MOST_SURVEYED_ENTRIES numbers in all.

@@ -142,19 +142,23 @@ def test_the_leash_lets_go_before_the_middle_of_a_run():
     assert not leash.restart_rates(rewards, 0.5).any()
 
 
+def counting(length=np.inf):
+    """A simulator whose state is the number of steps so far in an episode of ``length`` steps."""
+    return Simulator(
+        lambda n, rng: np.zeros((n, 1)),
+        lambda ages, actions, rng: (ages + 1, np.zeros(len(ages)), ages[:, 0] + 1 == length),
+        Box(0, np.inf, (1,), float),
+        Discrete(2),
+    )
+
+
 @pytest.mark.parametrize(
     ("objective", "first_wait", "ageing", "steps"),
     [({"average": True}, 1000, 3, 2000), ({"gamma": 0.8}, 10, 0.5, 300)],
 )
 def test_chains_restart_more_rarely_as_they_grow_old(objective, first_wait, ageing, steps):
     """A chain restarts at the rate 1/(first_wait + ageing·age), or faster in its first walk."""
-    counting = Simulator(
-        lambda n, rng: np.zeros((n, 1)),
-        lambda ages, actions, rng: (ages + 1, np.zeros(len(ages))),
-        Box(0, np.inf, (1,)),
-        Discrete(2),
-    )
-    learner = GPMD(counting, seed=0, **objective)._learner
+    learner = GPMD(counting(), seed=0, **objective)._learner
     learner.sampler.walk(learner.iterate.policy, 2000, 50, 1)
     learner.sampler.walk(learner.iterate.policy, 2000, steps - 50, 1)
     ages, _ = learner.sampler.walk(learner.iterate.policy, 2000, 1, 2000)
@@ -169,13 +173,7 @@ def test_chains_restart_more_rarely_as_they_grow_old(objective, first_wait, agei
 
 
 def test_chains_are_spread_over_an_episode_of_fixed_length():
-    counting = Simulator(
-        lambda n, rng: np.zeros((n, 1)),
-        lambda days, actions, rng: (days + 1, np.zeros(len(days)), days[:, 0] == 99),
-        Box(0, np.inf, (1,), float),
-        Discrete(2),
-    )
-    learner = GPMD(counting, seed=0, gamma=1)._learner
+    learner = GPMD(counting(length=100), seed=0, gamma=1)._learner
     learner.sampler.walk(learner.iterate.policy, 1000, 400, 1)
     days, _ = learner.sampler.walk(learner.iterate.policy, 1000, 1, 1000)
     assert np.histogram(days.values, 5, (0, 100))[0].min() > 100
